@@ -1,0 +1,116 @@
+package sdk
+
+import (
+	"log/slog"
+	"slices"
+
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/poll"
+)
+
+// Events is a set of conditions on a descriptor.
+type Events int16
+
+// An error or a hang-up counts as Readable, so that the next read reports it.
+const (
+	Readable = Events(poll.Readable)
+	Writable = Events(poll.Writable)
+)
+
+// Host is a port's view of the gateway. Except for Wake and Log, its methods may
+// be called only from Plan.Open and the methods of the Port.
+type Host struct {
+	env     Env
+	info    PortInfo
+	status  Status
+	queues  []*Queue // one for a field port, or one for each peer
+	waiter  *poll.Set
+	watched []int
+}
+
+// Now returns the current time, which is virtual in a test or a simulation.
+func (h *Host) Now() frame.Time { return h.env.Now() }
+
+// Log returns the port's logger. Count what can happen per frame; do not log it.
+func (h *Host) Log() *slog.Logger { return h.env.Log }
+
+// Deliver copies a received frame to the core; it leaves when Poll returns. A zero
+// Entered is set to now. Link ports set Peer, and pass on the Origin, Hops and
+// Deadline that the frame came with.
+func (h *Host) Deliver(f *frame.Frame) {
+	if f.Entered == 0 {
+		f.Entered = h.Now()
+		defer func() { f.Entered = 0 }() // the caller may reuse f for a later frame
+	}
+	switch {
+	case f.Validate() != nil:
+		h.DropRx("invalid", 1)
+	case !h.env.Deliver(f):
+		h.DropRx("core_busy", 1)
+	default:
+		h.status.Received++
+	}
+}
+
+// DropRx counts input that was lost or refused before it could be delivered.
+func (h *Host) DropRx(reason string, n uint64) {
+	if n > 0 {
+		h.status.RxDropped[reason] += n
+	}
+}
+
+// Count counts events that are not lost frames.
+func (h *Host) Count(name string, n uint64) { h.status.Counters[name] += n }
+
+// Queue returns the frames that wait for a field port's device.
+func (h *Host) Queue() *Queue { return h.queues[0] }
+
+// PeerQueue returns the frames that wait for one peer of a link port, from 1.
+func (h *Host) PeerQueue(peer uint16) *Queue { return h.queues[peer-1] }
+
+// SetState says how the port is doing and, unless it is Up, why.
+func (h *Host) SetState(state State, reason string) {
+	h.status.State, h.status.Reason = state, reason
+}
+
+// SetPeer says whether a peer, counted from 1, can be reached and, if not, why.
+// Peers start as down.
+func (h *Host) SetPeer(peer uint16, up bool, reason string) {
+	p := &h.status.Peers[peer-1]
+	changed := p.Up != up
+	p.Up, p.Reason = up, reason
+	if changed && h.env.PeerChanged != nil {
+		h.env.PeerChanged(peer, up)
+	}
+}
+
+// Watch has the port polled for as long as one of the events holds on fd. No events
+// ends the watch, which must happen before fd is closed outside Port.Close.
+func (h *Host) Watch(fd int, events Events) {
+	if h.waiter == nil {
+		return
+	}
+	h.waiter.Watch(fd, poll.Events(events))
+	if i := slices.Index(h.watched, fd); i < 0 && events != 0 {
+		h.watched = append(h.watched, fd)
+	} else if i >= 0 && events == 0 {
+		h.watched = slices.Delete(h.watched, i, i+1)
+	}
+}
+
+// Ready returns the watched events that held on fd when this poll began. It saves
+// a system call that would find nothing.
+func (h *Host) Ready(fd int) Events {
+	if h.waiter == nil {
+		return 0
+	}
+	return Events(h.waiter.Ready(fd))
+}
+
+// Wake has the port polled soon. Any goroutine may call it, so a device whose API
+// blocks can be served by a goroutine that hands its results to Poll.
+func (h *Host) Wake() {
+	if h.waiter != nil {
+		h.waiter.Wake()
+	}
+}

@@ -1,0 +1,116 @@
+package sdk
+
+import (
+	"log/slog"
+
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/pipe"
+	"github.com/fieldgw/fieldgw/internal/poll"
+)
+
+// pollEvery is how many frames from the core may be queued before the port gets a
+// turn, so that a large batch does not overflow the queue of an idle device.
+const pollEvery = 256
+
+// Session runs one port in real time on its own goroutine, against the driver's
+// end of a frame socket. Its methods are safe for concurrent use.
+type Session struct {
+	set    *poll.Set
+	core   *pipe.End
+	runner *Runner
+	ended  chan struct{}
+
+	// These belong to the loop.
+	now      frame.Time
+	unpolled int
+	stopping bool
+}
+
+// StartSession takes over the descriptor and starts a port from a Setup that has
+// not failed. It ends with Close, or when the other end of the socket is closed.
+func StartSession(setup *Setup, frameSocket int, log *slog.Logger) (*Session, error) {
+	set, err := poll.New()
+	if err != nil {
+		return nil, err
+	}
+	s := &Session{set: set, core: pipe.NewEnd(frameSocket), ended: make(chan struct{})}
+	s.runner = NewRunner(setup, Env{Deliver: s.core.PutFrame, PeerChanged: s.core.PutPeer, Log: log})
+	s.runner.host.waiter = set
+	set.Watch(frameSocket, poll.Readable)
+	go s.loop()
+	return s, nil
+}
+
+func (s *Session) loop() {
+	defer close(s.ended)
+	for !s.stopping {
+		if s.set.Ready(s.core.FD())&poll.Readable != 0 {
+			if _, err := s.readCore(); err != nil {
+				break
+			}
+		}
+		next := s.pollPort()
+		if s.core.Flush(s.set) != nil {
+			break
+		}
+		s.set.Wait(next)
+	}
+	if s.stopping {
+		s.drain()
+	}
+	s.runner.Close()
+	_ = s.core.Flush(s.set) // a last try; the core reports what it never got
+	s.set.Close()
+	s.core.Close()
+}
+
+// drain gives what the core has already sent one chance to leave.
+func (s *Session) drain() {
+	for {
+		n, err := s.readCore()
+		if s.pollPort(); n == 0 || err != nil {
+			return
+		}
+	}
+}
+
+func (s *Session) readCore() (int, error) {
+	s.now = frame.Now()
+	return s.core.Read((*fromCore)(s))
+}
+
+func (s *Session) pollPort() frame.Time {
+	s.now, s.unpolled = frame.Now(), 0
+	return s.runner.Poll(s.now)
+}
+
+type fromCore Session
+
+func (c *fromCore) Frame(f *frame.Frame) {
+	c.runner.Enqueue(f, c.now)
+	if c.unpolled++; c.unpolled >= min(pollEvery, c.runner.setup.Queue.Size) {
+		(*Session)(c).pollPort()
+	}
+}
+
+func (*fromCore) Peer(uint16, bool) {}
+
+// Status returns the port's report; after the end, its last one.
+func (s *Session) Status() (status Status) {
+	if s.set.Do(func() { status = s.runner.Status() }) != nil {
+		<-s.ended
+		return s.runner.Status()
+	}
+	return status
+}
+
+// Update offers a changed configuration to the port, and returns whether it took it.
+func (s *Session) Update(setup *Setup) (updated bool) {
+	return s.set.Do(func() { updated = s.runner.Update(setup) }) == nil && updated
+}
+
+// Close ends the session and waits until the device is released.
+func (s *Session) Close() {
+	_ = s.set.Do(func() { s.stopping = true }) // it may have ended already
+	<-s.ended
+}

@@ -1,0 +1,200 @@
+package sdk
+
+import (
+	"container/heap"
+
+	"github.com/fieldgw/fieldgw/frame"
+)
+
+// waitingRoom keeps a queue's frames in three orders at once: all by arrival (in
+// two lines, as ranked frames do not wait for their turn), the ranked ones in a
+// heap, and each flow's in a line of its own.
+type waitingRoom struct {
+	count    int
+	arrivals uint64
+	lines    [2]line // plainLine, rankedLine
+	ranked   rankHeap
+
+	flows      map[frame.Flow]*flow
+	spareFlows []*flow
+	// busiest is the longest flow as of the last arrival. It may have shrunk since,
+	// but then any flow that is busy now takes over with its next frame.
+	busiest *flow
+}
+
+const (
+	plainLine  = 0
+	rankedLine = 1
+
+	byArrival = 0
+	byFlow    = 1
+)
+
+// place is where a frame stands in a waitingRoom.
+type place struct {
+	links     [2]struct{ before, after *Outgoing } // byArrival, byFlow
+	line      int
+	arrival   uint64
+	rank      uint64
+	heapIndex int
+	flow      *flow
+}
+
+type flow struct {
+	line
+	key   frame.Flow
+	count int
+}
+
+type line struct{ head, tail *Outgoing }
+
+// insert puts o between two neighbours, either of which may be nil.
+func (l *line) insert(o, before, after *Outgoing, by int) {
+	o.links[by].before, o.links[by].after = before, after
+	l.join(before, o, by)
+	l.join(o, after, by)
+}
+
+func (l *line) join(before, after *Outgoing, by int) {
+	if before == nil {
+		l.head = after
+	} else {
+		before.links[by].after = after
+	}
+	if after == nil {
+		l.tail = before
+	} else {
+		after.links[by].before = before
+	}
+}
+
+func (l *line) remove(o *Outgoing, by int) { l.join(o.links[by].before, o.links[by].after, by) }
+
+func newWaitingRoom() waitingRoom { return waitingRoom{flows: map[frame.Flow]*flow{}} }
+
+func (w *waitingRoom) addLast(o *Outgoing, ranked bool) {
+	w.arrivals++
+	o.arrival, o.rank, o.line = w.arrivals, o.Rank(), plainLine
+	if ranked {
+		o.line = rankedLine
+	}
+	w.enter(o)
+	w.lines[o.line].insert(o, w.lines[o.line].tail, nil, byArrival)
+	o.flow.insert(o, o.flow.tail, nil, byFlow)
+}
+
+func (w *waitingRoom) addFirst(o *Outgoing) {
+	w.enter(o)
+	w.lines[o.line].insert(o, nil, w.lines[o.line].head, byArrival)
+	o.flow.insert(o, nil, o.flow.head, byFlow)
+}
+
+func (w *waitingRoom) enter(o *Outgoing) {
+	w.count++
+	if o.line == rankedLine {
+		heap.Push(&w.ranked, o)
+	}
+	key := o.Flow()
+	if o.flow = w.flows[key]; o.flow == nil {
+		if n := len(w.spareFlows); n > 0 {
+			o.flow, w.spareFlows = w.spareFlows[n-1], w.spareFlows[:n-1]
+		} else {
+			o.flow = &flow{}
+		}
+		o.flow.key, w.flows[key] = key, o.flow
+	}
+	if o.flow.count++; w.busiest == nil || o.flow.count > w.busiest.count {
+		w.busiest = o.flow
+	}
+}
+
+func (w *waitingRoom) remove(o *Outgoing) {
+	w.count--
+	w.lines[o.line].remove(o, byArrival)
+	if o.line == rankedLine {
+		heap.Remove(&w.ranked, o.heapIndex)
+	}
+	o.flow.remove(o, byFlow)
+	if o.flow.count--; o.flow.count == 0 {
+		delete(w.flows, o.flow.key)
+		w.spareFlows = append(w.spareFlows, o.flow)
+	}
+}
+
+// first returns the frame whose turn it is, or nil.
+func (w *waitingRoom) first() *Outgoing {
+	head := w.lines[plainLine].head
+	if len(w.ranked) > 0 && (head == nil || outranks(w.ranked[0], head)) {
+		return w.ranked[0]
+	}
+	return head
+}
+
+func (w *waitingRoom) newestOf(key frame.Flow) *Outgoing {
+	if f := w.flows[key]; f != nil {
+		return f.tail
+	}
+	return nil
+}
+
+// victimFor returns the waiting frame that should make way for f, or nil.
+func (w *waitingRoom) victimFor(f *frame.Frame) *Outgoing {
+	own := w.flows[f.Flow()]
+	switch {
+	case own != nil && own.count+1 >= w.busiest.count:
+		return own.head
+	case w.busiest.count > 1:
+		return w.busiest.head
+	case len(w.ranked) == 0:
+		return w.lines[plainLine].head
+	}
+	// No flow stands out, so the least urgent goes. It is a leaf of the heap.
+	worst := w.ranked[len(w.ranked)-1]
+	for _, o := range w.ranked[len(w.ranked)/2:] {
+		if outranks(worst, o) {
+			worst = o
+		}
+	}
+	if worst.rank > f.Rank() {
+		return worst
+	}
+	return nil
+}
+
+// all yields every frame. The one yielded may be removed.
+func (w *waitingRoom) all(yield func(*Outgoing) bool) {
+	for _, l := range w.lines {
+		for o := l.head; o != nil; {
+			after := o.links[byArrival].after
+			if !yield(o) {
+				return
+			}
+			o = after
+		}
+	}
+}
+
+func outranks(a, b *Outgoing) bool {
+	return a.rank < b.rank || (a.rank == b.rank && a.arrival < b.arrival)
+}
+
+type rankHeap []*Outgoing
+
+func (h rankHeap) Len() int           { return len(h) }
+func (h rankHeap) Less(i, j int) bool { return outranks(h[i], h[j]) }
+
+func (h rankHeap) Swap(i, j int) {
+	h[i], h[j] = h[j], h[i]
+	h[i].heapIndex, h[j].heapIndex = i, j
+}
+
+func (h *rankHeap) Push(item any) {
+	o := item.(*Outgoing)
+	o.heapIndex = len(*h)
+	*h = append(*h, o)
+}
+
+func (h *rankHeap) Pop() any {
+	*h = (*h)[:len(*h)-1]
+	return nil
+}

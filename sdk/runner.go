@@ -1,0 +1,188 @@
+package sdk
+
+import (
+	"log/slog"
+	"maps"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/fieldgw/fieldgw/frame"
+)
+
+const (
+	firstRetry = 20 * time.Millisecond
+	lastRetry  = 500 * time.Millisecond
+	// stableAfter is how long a port must have stayed open for retries to start
+	// quickly again.
+	stableAfter = 2 * time.Second
+)
+
+// Env is what stands in for the core around a Runner.
+type Env struct {
+	// Now defaults to frame.Now.
+	Now func() frame.Time
+	// Deliver takes a received frame, which is valid during the call, or returns
+	// false if it has no room.
+	Deliver func(f *frame.Frame) bool
+	// PeerChanged and Log are optional.
+	PeerChanged func(peer uint16, up bool)
+	Log         *slog.Logger
+}
+
+// Runner takes one port through its life: it opens and reopens the device, feeds
+// and expires the queues, and keeps the counters. Serve runs one; tests and the
+// simulator run theirs on a virtual clock. It is for one goroutine.
+type Runner struct {
+	host  Host
+	setup *Setup
+	port  Port // nil while the device is not open
+
+	openedAt, retryAt frame.Time
+	retryIn           time.Duration
+}
+
+// NewRunner prepares a port from a Setup that has not failed. The first Poll opens it.
+func NewRunner(setup *Setup, env Env) *Runner {
+	if env.Now == nil {
+		env.Now = frame.Now
+	}
+	if env.Log == nil {
+		env.Log = slog.New(slog.DiscardHandler)
+	}
+	r := &Runner{setup: setup, retryIn: firstRetry}
+	h := &r.host
+	h.env, h.info = env, setup.Info
+	h.status = Status{State: Down, Reason: "starting", RxDropped: Counts{}, TxDropped: Counts{}, Counters: Counts{}}
+	for _, name := range setup.Info.Peers {
+		h.status.Peers = append(h.status.Peers, PeerStatus{Name: name, Reason: "not heard from yet"})
+	}
+	for i := range max(1, len(setup.Info.Peers)) {
+		h.queues = append(h.queues, newQueue(setup.Queue, &h.status, i))
+	}
+	return r
+}
+
+// Host returns the Host that the port is given.
+func (r *Runner) Host() *Host { return &r.host }
+
+// Enqueue copies a frame from the core into its queue.
+func (r *Runner) Enqueue(f *frame.Frame, now frame.Time) {
+	h := &r.host
+	h.status.Accepted++
+	link := h.info.IsLink()
+	switch {
+	case h.info.ListenOnly:
+		h.status.TxDropped["listen_only"]++
+	case link && (f.Peer == 0 || int(f.Peer) > len(h.info.Peers)):
+		h.status.TxDropped["unknown_peer"]++
+	case !link && f.Bus != h.info.Bus:
+		h.status.TxDropped["wrong_bus"]++
+	case len(f.Data) > h.info.PayloadLimit():
+		h.status.TxDropped["too_long"]++
+	case f.Validate() != nil:
+		h.status.TxDropped["invalid"]++
+	case link:
+		h.PeerQueue(f.Peer).push(f, now)
+	default:
+		h.Queue().push(f, now)
+	}
+}
+
+// Poll does what is due, and returns when it must be called again at the latest.
+func (r *Runner) Poll(now frame.Time) frame.Time {
+	if r.port == nil && now >= r.retryAt {
+		r.open(now)
+	}
+	next := r.retryAt
+	if r.port != nil {
+		var err error
+		if next, err = r.port.Poll(now); err != nil {
+			r.fail(now, err)
+			next = r.retryAt
+		}
+	}
+	for _, q := range r.host.queues {
+		next = min(next, q.sweep(now))
+	}
+	return next
+}
+
+func (r *Runner) open(now frame.Time) {
+	r.host.SetState(Up, "")
+	r.openedAt = now
+	port, err := r.setup.Plan.Open(&r.host)
+	if err != nil {
+		r.fail(now, err)
+		return
+	}
+	r.port = port
+}
+
+func (r *Runner) fail(now frame.Time, cause error) {
+	r.closePort(cause.Error())
+	if now.Sub(r.openedAt) > stableAfter {
+		r.retryIn = firstRetry
+	}
+	r.retryAt = now.Add(r.retryIn)
+	r.retryIn = min(2*r.retryIn, lastRetry)
+}
+
+func (r *Runner) closePort(reason string) {
+	h := &r.host
+	if r.port != nil {
+		if err := r.port.Close(); err != nil {
+			h.Log().Debug("closing the device failed", "error", err)
+		}
+		r.port = nil
+	}
+	for len(h.watched) > 0 {
+		h.Watch(h.watched[0], 0)
+	}
+	for i := range h.status.Peers {
+		h.SetPeer(uint16(i+1), false, "the port is down")
+	}
+	for _, q := range h.queues {
+		q.dropTaken()
+	}
+	h.SetState(Down, reason)
+}
+
+// Update offers a changed configuration to the port, and returns whether it took it.
+func (r *Runner) Update(setup *Setup) bool {
+	if setup.Failed() || setup.Queue != r.setup.Queue || !reflect.DeepEqual(setup.Info, r.setup.Info) {
+		return false
+	}
+	if updater, ok := r.port.(Updater); r.port != nil && (!ok || !updater.Update(setup.Plan)) {
+		return false
+	}
+	r.setup = setup
+	return true
+}
+
+// Close closes the device for good and drops what still waits, as "port_closed".
+func (r *Runner) Close() {
+	r.closePort("stopped")
+	r.retryAt = frame.Never
+	for _, q := range r.host.queues {
+		q.DropAll(reasonClosed)
+	}
+}
+
+// Status returns a report that shares no memory with the runner.
+func (r *Runner) Status() Status {
+	s := r.host.status
+	s.RxDropped, s.TxDropped, s.Counters = maps.Clone(s.RxDropped), maps.Clone(s.TxDropped), maps.Clone(s.Counters)
+	s.Peers, s.Gauges = slices.Clone(s.Peers), map[string]float64{}
+	for i, q := range r.host.queues {
+		queued := uint64(q.Len() + len(q.taken))
+		s.Queued += queued
+		if i < len(s.Peers) {
+			s.Peers[i].Sent, s.Peers[i].Queued, s.Peers[i].Counters = q.sent, queued, Counts{}
+		}
+	}
+	if reporter, ok := r.port.(Reporter); ok {
+		reporter.Report(&s)
+	}
+	return s
+}

@@ -1,0 +1,66 @@
+package sdk
+
+import (
+	"encoding/hex"
+	"slices"
+
+	"github.com/fieldgw/fieldgw/frame"
+)
+
+// PortSpec is one port's part of a config, as the core sends it to a driver.
+type PortSpec struct {
+	Gateway string `json:"gateway"`
+	Port    string `json:"port"`
+	// Dir is where relative paths start.
+	Dir     string         `json:"dir"`
+	Options map[string]any `json:"options"`
+}
+
+// Setup is the outcome of checking a PortSpec.
+type Setup struct {
+	Info     PortInfo  `json:"info"`
+	Problems []Problem `json:"problems,omitempty"`
+	// Fingerprint changes when a file that the options name changes, so that a
+	// reload knows the port is affected.
+	Fingerprint string `json:"fingerprint,omitempty"`
+
+	Plan  Plan        `json:"-"`
+	Queue QueueConfig `json:"-"`
+}
+
+// Failed reports whether any problem is more than a warning.
+func (s *Setup) Failed() bool { return anyError(s.Problems) }
+
+// Check reads a port's options. It opens no device.
+func (d Driver) Check(spec PortSpec) *Setup {
+	table := NewTable(spec.Options, spec.Dir)
+	setup := &Setup{Queue: readQueueConfig(table)}
+	setup.Plan = d.Configure(&Config{Table: table, Gateway: spec.Gateway, Port: spec.Port})
+	if setup.Plan != nil {
+		setup.Info = setup.Plan.Info()
+	} else if !table.Failed() {
+		table.Errorf("", "driver %s returned no plan", d.Name)
+	}
+	setup.Problems = table.Finish()
+	setup.Fingerprint = hex.EncodeToString(table.file.digest.Sum(nil))
+	return setup
+}
+
+// Described returns d with the options that the SDK gives every driver.
+func (d Driver) Described() Driver {
+	d.Options = slices.Concat(d.Options, []Option{
+		{Name: "queue_size", Type: "integer", Default: "4096", Help: "frames that may wait for the device, or for each peer"},
+		{Name: "queue_order", Type: "string", Default: "fifo", Help: "fifo, priority, or newest (value per identifier)"},
+		{Name: "queue_policy", Type: "string", Default: "fair",
+			Help: "what a full queue drops: fair (the oldest frame of the busiest identifier) or tail (the arriving frame)"},
+	})
+	return d
+}
+
+func readQueueConfig(t *Table) QueueConfig {
+	return QueueConfig{
+		Size:   t.Int("queue_size", 4096, 1, 1<<20),
+		Order:  frame.OrderNamed(t.Enum("queue_order", "fifo", frame.OrderNames()...)),
+		Policy: QueuePolicy(t.Enum("queue_policy", string(FairDrop), string(FairDrop), string(TailDrop))),
+	}
+}
