@@ -55,6 +55,17 @@ type Plan interface {
 	Open(host *Host) (Port, error)
 }
 
+// Classifier is the Plan of a link port that serves some traffic ahead of other
+// traffic. Each peer then has one queue per class (Host.ClassQueue), so that a
+// backlog in one class neither delays nor pushes out the frames of another.
+type Classifier interface {
+	// Classes returns the number of classes, at least 1.
+	Classes() int
+	// Classify returns the frame's class, from 0. A frame with any other result is
+	// dropped as "no_class".
+	Classify(f *frame.Frame) int
+}
+
 // Port is an open device.
 type Port interface {
 	// Poll does all that can be done now, and returns when it must be called again

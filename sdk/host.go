@@ -23,7 +23,7 @@ type Host struct {
 	env     Env
 	info    PortInfo
 	status  Status
-	queues  []*Queue // one for a field port, or one for each peer
+	queues  []*Queue // one for a field port, or one for each class and peer
 	waiter  *poll.Set
 	watched []int
 }
@@ -67,6 +67,12 @@ func (h *Host) Queue() *Queue { return h.queues[0] }
 
 // PeerQueue returns the frames that wait for one peer of a link port, from 1.
 func (h *Host) PeerQueue(peer uint16) *Queue { return h.queues[peer-1] }
+
+// ClassQueue returns one peer's frames of one class, where the Plan is a
+// Classifier. Class 0 is PeerQueue.
+func (h *Host) ClassQueue(peer uint16, class int) *Queue {
+	return h.queues[class*len(h.info.Peers)+int(peer)-1]
+}
 
 // SetState says how the port is doing and, unless it is Up, why.
 func (h *Host) SetState(state State, reason string) {

@@ -43,7 +43,7 @@ const (
 type Queue struct {
 	config QueueConfig
 	status *Status
-	index  int // among the port's queues
+	index  int // of its peer
 
 	waiting waitingRoom
 	taken   []*Outgoing

@@ -57,10 +57,19 @@ func NewRunner(setup *Setup, env Env) *Runner {
 	for _, name := range setup.Info.Peers {
 		h.status.Peers = append(h.status.Peers, PeerStatus{Name: name, Reason: "not heard from yet"})
 	}
-	for i := range max(1, len(setup.Info.Peers)) {
-		h.queues = append(h.queues, newQueue(setup.Queue, &h.status, i))
+	for range classesOf(setup) {
+		for i := range max(1, len(setup.Info.Peers)) {
+			h.queues = append(h.queues, newQueue(setup.Queue, &h.status, i))
+		}
 	}
 	return r
+}
+
+func classesOf(setup *Setup) int {
+	if classifier, ok := setup.Plan.(Classifier); ok && setup.Info.IsLink() {
+		return max(1, classifier.Classes())
+	}
+	return 1
 }
 
 // Host returns the Host that the port is given.
@@ -83,10 +92,22 @@ func (r *Runner) Enqueue(f *frame.Frame, now frame.Time) {
 	case f.Validate() != nil:
 		h.status.TxDropped["invalid"]++
 	case link:
-		h.PeerQueue(f.Peer).push(f, now)
+		r.enqueueForPeer(f, now)
 	default:
 		h.Queue().push(f, now)
 	}
+}
+
+func (r *Runner) enqueueForPeer(f *frame.Frame, now frame.Time) {
+	h, class := &r.host, 0
+	if classifier, ok := r.setup.Plan.(Classifier); ok {
+		class = classifier.Classify(f)
+	}
+	if class < 0 || class >= len(h.queues)/len(h.info.Peers) {
+		h.status.TxDropped["no_class"]++
+		return
+	}
+	h.ClassQueue(f.Peer, class).push(f, now)
 }
 
 // Poll does what is due, and returns when it must be called again at the latest.
@@ -150,7 +171,8 @@ func (r *Runner) closePort(reason string) {
 
 // Update offers a changed configuration to the port, and returns whether it took it.
 func (r *Runner) Update(setup *Setup) bool {
-	if setup.Failed() || setup.Queue != r.setup.Queue || !reflect.DeepEqual(setup.Info, r.setup.Info) {
+	if setup.Failed() || setup.Queue != r.setup.Queue || classesOf(setup) != classesOf(r.setup) ||
+		!reflect.DeepEqual(setup.Info, r.setup.Info) {
 		return false
 	}
 	if updater, ok := r.port.(Updater); r.port != nil && (!ok || !updater.Update(setup.Plan)) {
@@ -174,11 +196,12 @@ func (r *Runner) Status() Status {
 	s := r.host.status
 	s.RxDropped, s.TxDropped, s.Counters = maps.Clone(s.RxDropped), maps.Clone(s.TxDropped), maps.Clone(s.Counters)
 	s.Peers, s.Gauges = slices.Clone(s.Peers), map[string]float64{}
-	for i, q := range r.host.queues {
+	for _, q := range r.host.queues {
 		queued := uint64(q.Len() + len(q.taken))
 		s.Queued += queued
-		if i < len(s.Peers) {
-			s.Peers[i].Sent, s.Peers[i].Queued, s.Peers[i].Counters = q.sent, queued, Counts{}
+		if q.index < len(s.Peers) {
+			peer := &s.Peers[q.index]
+			peer.Sent, peer.Queued, peer.Counters = peer.Sent+q.sent, peer.Queued+queued, Counts{}
 		}
 	}
 	if reporter, ok := r.port.(Reporter); ok {
