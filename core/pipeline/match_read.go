@@ -1,0 +1,168 @@
+package pipeline
+
+import (
+	"bytes"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/sdk"
+)
+
+// ReadMatch reads a table of conditions, or an array of them, for frames of a bus;
+// frame.AnyBus if they may be of several. It returns nil if the key is missing.
+func ReadMatch(t *sdk.Table, key string, bus frame.Bus) *Match {
+	if !t.Has(key) {
+		return nil
+	}
+	m := &Match{}
+	for _, table := range t.Tables(key) {
+		m.Conditions = append(m.Conditions, readCondition(table, bus))
+	}
+	if len(m.Conditions) > shortList {
+		m.index = NewIndex([]*Match{m})
+	}
+	return m
+}
+
+// ReadBus reads the name of a bus, or returns fallback.
+func ReadBus(t *sdk.Table, key string, fallback frame.Bus) frame.Bus {
+	bus, err := frame.ParseBus(t.String(key, fallback.String()))
+	if err != nil {
+		t.Errorf(key, "%v", err)
+		return fallback
+	}
+	return bus
+}
+
+func readCondition(t *sdk.Table, bus frame.Bus) *Condition {
+	c := &Condition{Bus: ReadBus(t, "bus", frame.AnyBus)}
+	if bus == frame.AnyBus {
+		bus = c.Bus
+	} else if c.Bus != frame.AnyBus && c.Bus != bus {
+		t.Errorf("bus", "only %v frames come this way, so %v never matches", bus, c.Bus)
+	}
+	limits := bus.Limits()
+	if format := t.Enum("format", "", "standard", "extended"); format != "" {
+		c.require(frame.Extended, format == "extended")
+		if format == "standard" {
+			limits.ID = frame.MaxStandardID
+		}
+	}
+	for _, option := range []struct {
+		key  string
+		flag frame.Flags
+	}{{"fd", frame.FD}, {"remote", frame.Remote}, {"state", frame.State}} {
+		if t.Has(option.key) {
+			c.require(option.flag, t.Bool(option.key, false))
+		}
+	}
+	if c.FlagMask&^frame.State != 0 {
+		if bus != frame.AnyBus && bus != frame.CAN {
+			t.Errorf("", "format, fd and remote exist only on CAN, and these frames are %v", bus)
+		}
+		c.Bus = frame.CAN
+	}
+	if bus == frame.CAN {
+		limits.Address = math.MaxUint8 // a J1939 or CANopen node, on a bridge with addressing
+	}
+	c.ID = ReadSet(t, "id", limits.ID)
+	if c.Src = ReadSet(t, "src", limits.Address); c.Src != nil {
+		c.require(frame.HasSrc, true)
+	}
+	if c.Dst = ReadSet(t, "dst", limits.Address); c.Dst != nil {
+		c.require(frame.HasDst, true)
+	}
+	c.Length = readSet(t, "length", uint32(limits.Payload), parseLength)
+	c.readData(t, limits.Payload)
+	c.Except = ReadMatch(t, "except", bus)
+	return c
+}
+
+func (c *Condition) require(flag frame.Flags, set bool) {
+	if c.FlagMask |= flag; set {
+		c.Flags |= flag
+	}
+}
+
+func (c *Condition) readData(t *sdk.Table, longest int) {
+	c.Data, c.DataMask, c.DataAt = t.Bytes("data"), t.Bytes("data_mask"), t.Int("data_at", 0, 0, longest-1)
+	if !t.Has("data_mask") {
+		c.DataMask = bytes.Repeat([]byte{0xFF}, len(c.Data))
+	}
+	switch {
+	case !t.Has("data") && (t.Has("data_mask") || t.Has("data_at")):
+		t.Require("data")
+	case t.Failed():
+	case len(c.DataMask) != len(c.Data):
+		t.Errorf("data_mask", "it has %d bytes and data has %d; they must be equally long", len(c.DataMask), len(c.Data))
+	case c.DataAt+len(c.Data) > longest:
+		t.Errorf("data", "it ends at byte %d, and these frames hold at most %d", c.DataAt+len(c.Data), longest)
+	default:
+		for i := range c.Data {
+			c.Data[i] &= c.DataMask[i]
+		}
+		return
+	}
+	c.Data = nil
+}
+
+// ReadSet reads identifiers or addresses up to high: one or an array of 0x123,
+// "0x200-0x2FF" and "0x400/0x700". It returns nil if the key is missing.
+func ReadSet(t *sdk.Table, key string, high uint32) *Set { return readSet(t, key, high, sdk.ParseID) }
+
+type numberParser func(text string, high uint32) (uint32, error)
+
+func readSet(t *sdk.Table, key string, high uint32, parse numberParser) *Set {
+	if !t.Has(key) {
+		return nil
+	}
+	terms := sdk.Each(t, key, func(list *sdk.Table, key string) Term {
+		text, isText := list.Value(key).(string)
+		if !isText {
+			n := list.ID(key, 0, high)
+			return Term{n, n, math.MaxUint32}
+		}
+		term, err := parseTerm(text, high, parse)
+		if err != nil {
+			list.Errorf(key, "%v", err)
+		}
+		return term
+	})
+	if len(terms) == 0 {
+		t.Errorf(key, "an empty list matches nothing; leave the key out to match everything")
+	}
+	return newSet(terms)
+}
+
+func parseTerm(text string, high uint32, parse numberParser) (Term, error) {
+	cut := strings.IndexAny(text, "-/")
+	if cut < 0 {
+		n, err := parse(text, high)
+		return Term{n, n, math.MaxUint32}, err
+	}
+	first, err := parse(text[:cut], high)
+	if err != nil {
+		return Term{}, err
+	}
+	if text[cut] == '/' {
+		mask, err := parse(text[cut+1:], math.MaxUint32)
+		return Term{first & mask, first & mask, mask}, err
+	}
+	last, err := parse(text[cut+1:], high)
+	if err == nil && last < first {
+		return Term{}, fmt.Errorf("the range %.60q runs backwards; write the smaller number first", text)
+	}
+	return Term{first, last, math.MaxUint32}, err
+}
+
+// parseLength takes plain digits as decimal, as nobody counts bytes in hexadecimal.
+func parseLength(text string, high uint32) (uint32, error) {
+	n, err := strconv.ParseUint(strings.TrimSpace(text), 10, 32)
+	if err != nil || n > uint64(high) {
+		return 0, fmt.Errorf(`%.60q is not a length from 0 to %d; write 8, or a range as "1-4"`, text, high)
+	}
+	return uint32(n), nil
+}
