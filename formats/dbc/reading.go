@@ -1,0 +1,111 @@
+package dbc
+
+import (
+	"encoding/json"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"unicode"
+)
+
+// Reading is one signal as found in one payload.
+type Reading struct {
+	Signal *Signal
+	Raw    uint64
+}
+
+// Number returns the value in decimal. Unscaled integers are exact to all 64 bits.
+func (r Reading) Number() string {
+	s := r.Signal
+	unscaled := s.Scale == 1 && s.Offset == 0
+	switch {
+	case unscaled && s.Type == Unsigned:
+		return strconv.FormatUint(r.Raw, 10)
+	case unscaled && s.Type == Signed:
+		return strconv.FormatInt(s.Int(r.Raw), 10)
+	case s.Type == Float:
+		return strconv.FormatFloat(s.Value(r.Raw), 'g', -1, 64)
+	}
+	// Scales are decimal fractions. Fifteen digits of the larger term hide their
+	// binary error, also where the offset cancels most of the product.
+	value := s.Value(r.Raw)
+	if largest := max(math.Abs(value), math.Abs(s.Offset)); largest > 0 && largest < 1e15 {
+		decimals := 14 - int(math.Floor(math.Log10(largest)))
+		value, _ = strconv.ParseFloat(strconv.FormatFloat(value, 'f', decimals, 64), 64)
+	}
+	if value == 0 {
+		return "0" // never "-0"
+	}
+	return strconv.FormatFloat(value, 'f', -1, 64)
+}
+
+// String returns the value with its unit and label, as in "0 km/h (standstill)".
+// It holds no control characters, whatever the file did.
+func (r Reading) String() string {
+	text := r.Number()
+	if r.Signal.Unit != "" {
+		text += " " + r.Signal.Unit
+	}
+	if label, ok := r.Signal.Labels[r.Raw]; ok {
+		text += " (" + label + ")"
+	}
+	return printable(text)
+}
+
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) {
+			return ' '
+		}
+		return r
+	}, text)
+}
+
+// Decoded is one payload in words.
+type Decoded struct {
+	Message  string
+	Readings []Reading
+}
+
+// Decode returns the signals that are present in data, in the order of their definition.
+func (m *Message) Decode(data []byte) Decoded {
+	d := Decoded{Message: m.Name}
+	for _, s := range m.Signals {
+		if s.Present(data) {
+			d.Readings = append(d.Readings, Reading{Signal: s, Raw: s.Raw(data)})
+		}
+	}
+	return d
+}
+
+// String returns one line, as in "Engine: Speed=1200 rpm, Gear=2".
+func (d Decoded) String() string {
+	parts := make([]string, len(d.Readings))
+	for i, r := range d.Readings {
+		parts[i] = r.Signal.Name + "=" + r.String()
+	}
+	return printable(d.Message + ": " + strings.Join(parts, ", "))
+}
+
+// MarshalJSON gives {"message": NAME, "signals": {NAME: number}}. JSON has no NaN
+// or infinity, so they become null.
+func (d Decoded) MarshalJSON() ([]byte, error) {
+	signals := make(map[string]json.RawMessage, len(d.Readings))
+	for _, r := range d.Readings {
+		number := r.Number()
+		if value := r.Signal.Value(r.Raw); math.IsNaN(value) || math.IsInf(value, 0) {
+			number = "null"
+		}
+		signals[r.Signal.Name] = json.RawMessage(number)
+	}
+	return json.Marshal(map[string]any{"message": d.Message, "signals": signals})
+}
+
+// Check says why data cannot be decoded in full, if it cannot.
+func (m *Message) Check(data []byte) error {
+	if m.Err == nil && len(data) < m.Length {
+		return fmt.Errorf("the frame has %d bytes, but the message %s has %d", len(data), m.Name, m.Length)
+	}
+	return m.Err
+}
