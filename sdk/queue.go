@@ -16,23 +16,33 @@ const (
 	FairDrop QueuePolicy = "fair"
 	// TailDrop drops the arriving frame.
 	TailDrop QueuePolicy = "tail"
+	// FuzzyDrop is TailDrop that starts early: it drops arriving frames at random, the
+	// more the fuller the queue and the busier the port.
+	FuzzyDrop QueuePolicy = "fuzzy"
 )
 
-// QueueConfig is what the options queue_size, queue_order and queue_policy set.
+// QueueConfig is what a port's queue_ options set.
 type QueueConfig struct {
 	Size   int
 	Order  frame.Order
 	Policy QueuePolicy
+	// FullLoad is the frames per second that FuzzyDrop takes for a fully busy port.
+	FullLoad int
+
+	seed uint64
 }
 
 const (
 	reasonFull       = "queue_full"
+	reasonEarly      = "early_drop"
 	reasonSuperseded = "superseded"
 	reasonClosed     = "port_closed"
 
 	// sweepEvery spaces the searches for expired frames. It only delays their being
 	// counted: Peek and Take check the deadline themselves.
 	sweepEvery = 20 * time.Millisecond
+	// sweepWhenFullEvery spaces them while frames are dropped for want of room.
+	sweepWhenFullEvery = time.Millisecond
 )
 
 // Queue holds the frames that wait for one device or peer. It is bounded, and never
@@ -49,7 +59,11 @@ type Queue struct {
 	taken   []*Outgoing
 	spare   []*Outgoing
 	sent    uint64
-	sweepAt frame.Time
+	onSent  func(*frame.Frame)
+	fuzzy   *fuzzyControl // nil under the other policies
+
+	earliest frame.Time // no waiting frame has a deadline before this
+	sweptAt  frame.Time
 }
 
 // Outgoing is a frame in a Queue. Whoever takes it must settle it, once, with Sent,
@@ -64,7 +78,11 @@ type Outgoing struct {
 }
 
 func newQueue(config QueueConfig, status *Status, index int) *Queue {
-	return &Queue{config: config, status: status, index: index, waiting: newWaitingRoom(), sweepAt: frame.Never}
+	q := &Queue{config: config, status: status, index: index, waiting: newWaitingRoom(), earliest: frame.Never}
+	if config.Policy == FuzzyDrop {
+		q.fuzzy = newFuzzyControl(config, index)
+	}
+	return q
 }
 
 // Len returns how many frames wait, some of which may have expired.
@@ -97,12 +115,19 @@ func (q *Queue) DropAll(reason string) {
 	}
 }
 
+// OnSent has observe called with every frame that is counted as sent, for a test or a
+// simulation to follow it. The frame is valid during the call.
+func (q *Queue) OnSent(observe func(f *frame.Frame)) { q.onSent = observe }
+
 // Sent counts the frame as having reached the device.
 func (o *Outgoing) Sent() {
 	q := o.settle()
 	q.sent++
 	q.status.Sent++
 	q.status.Delay.Observe(o.takenAt.Sub(o.Entered))
+	if q.onSent != nil {
+		q.onSent(&o.Frame)
+	}
 	q.spare = append(q.spare, o)
 }
 
@@ -110,10 +135,15 @@ func (o *Outgoing) Sent() {
 func (o *Outgoing) Drop(reason string) { o.settle().recycle(o, reason) }
 
 // PutBack returns the frame to its place in the queue, for when the device had no
-// room. Put several back in the reverse of the order in which they were taken.
+// room. If a frame that supersedes it has come meanwhile, that one gets the place.
+// Putting several back is quickest in the reverse of the order of taking.
 func (o *Outgoing) PutBack() {
 	q := o.settle()
-	q.waiting.addFirst(o)
+	if newer := q.waiting.oldestOf(o.Flow()); newer != nil && newer.arrival > o.arrival && q.supersedes(&newer.Frame) {
+		o.CopyFrom(&newer.Frame)
+		q.discard(newer, reasonSuperseded)
+	}
+	q.waiting.restore(o)
 	q.noteDeadline(o)
 }
 
@@ -130,7 +160,12 @@ func (o *Outgoing) settle() *Queue {
 
 func (q *Queue) next(now frame.Time) *Outgoing {
 	for {
-		o := q.waiting.first()
+		// The head of the line goes first if it has expired, or it would hold up those
+		// behind it for as long as ranked frames beat it.
+		o := q.waiting.lines[plainLine].head
+		if o == nil || !o.Expired(now) {
+			o = q.waiting.first()
+		}
 		if o == nil || !o.Expired(now) {
 			return o
 		}
@@ -154,14 +189,14 @@ func (q *Queue) push(f *frame.Frame, now frame.Time) {
 		q.status.TxDropped["expired"]++
 		return
 	}
-	order := f.Order
-	if order == frame.PortOrder {
-		order = q.config.Order
+	if q.fuzzy != nil {
+		q.fuzzy.observe(now, q.status.Received)
 	}
-	if order == frame.Newest || f.Has(frame.State) {
+	if q.supersedes(f) {
 		if old := q.waiting.newestOf(f.Flow()); old != nil {
 			q.status.TxDropped[reasonSuperseded]++
 			old.CopyFrom(f) // it keeps the old one's turn, or a busy flow would never leave
+			q.waiting.rerank(old)
 			q.noteDeadline(old)
 			return
 		}
@@ -170,19 +205,39 @@ func (q *Queue) push(f *frame.Frame, now frame.Time) {
 		q.status.TxDropped[reasonFull]++
 		return
 	}
+	if q.fuzzy != nil && q.fuzzy.drops(f, float64(q.Len())/float64(q.config.Size)) {
+		q.status.TxDropped[reasonEarly]++
+		return
+	}
 	o := q.allocate()
 	o.CopyFrom(f)
-	q.waiting.addLast(o, order == frame.ByRank)
+	q.waiting.addLast(o, q.orderOf(f) == frame.ByRank)
 	q.noteDeadline(o)
 	q.status.QueuePeak = max(q.status.QueuePeak, uint64(q.Len()))
 }
 
-// makeRoom drops a waiting frame for f's sake, or returns false if f is to go.
+func (q *Queue) orderOf(f *frame.Frame) frame.Order {
+	if f.Order == frame.PortOrder {
+		return q.config.Order
+	}
+	return f.Order
+}
+
+// supersedes reports whether f replaces a waiting frame of its flow.
+func (q *Queue) supersedes(f *frame.Frame) bool {
+	return f.Has(frame.State) || q.orderOf(f) == frame.Newest
+}
+
+// makeRoom drops a waiting frame for f's sake, or returns false if f is to go. Frames
+// that have expired go before any that could still be sent.
 func (q *Queue) makeRoom(f *frame.Frame, now frame.Time) bool {
-	if q.next(now); q.Len() < q.config.Size {
+	if q.next(now); q.Len() >= q.config.Size && now > q.earliest && now >= q.sweptAt.Add(sweepWhenFullEvery) {
+		q.dropExpired(now)
+	}
+	if q.Len() < q.config.Size {
 		return true
 	}
-	if q.config.Policy == TailDrop {
+	if q.config.Policy != FairDrop {
 		return false
 	}
 	victim := q.waiting.victimFor(f)
@@ -219,7 +274,7 @@ func (q *Queue) dropTaken() {
 
 func (q *Queue) noteDeadline(o *Outgoing) {
 	if o.Deadline != 0 {
-		q.sweepAt = min(q.sweepAt, o.Deadline.Add(sweepEvery))
+		q.earliest = min(q.earliest, o.Deadline)
 	}
 }
 
@@ -227,16 +282,20 @@ func (q *Queue) noteDeadline(o *Outgoing) {
 // do so again.
 func (q *Queue) sweep(now frame.Time) frame.Time {
 	if q.Len() == 0 {
-		q.sweepAt = frame.Never
-	} else if now >= q.sweepAt {
-		q.sweepAt = frame.Never
-		for o := range q.waiting.all {
-			if o.Expired(now) {
-				q.discard(o, q.expiryReason())
-			} else {
-				q.noteDeadline(o)
-			}
+		q.earliest = frame.Never
+	} else if now >= q.earliest.Add(sweepEvery) {
+		q.dropExpired(now)
+	}
+	return q.earliest.Add(sweepEvery)
+}
+
+func (q *Queue) dropExpired(now frame.Time) {
+	q.earliest, q.sweptAt = frame.Never, now
+	for o := range q.waiting.all {
+		if o.Expired(now) {
+			q.discard(o, q.expiryReason())
+		} else {
+			q.noteDeadline(o)
 		}
 	}
-	return q.sweepAt
 }

@@ -17,9 +17,9 @@ type waitingRoom struct {
 
 	flows      map[frame.Flow]*flow
 	spareFlows []*flow
-	// busiest is the longest flow as of the last arrival. It may have shrunk since,
-	// but then any flow that is busy now takes over with its next frame.
-	busiest *flow
+	// byCount[n-1] lists the flows that have n frames waiting. Its last list is never
+	// empty, so the busiest flow is known without a search.
+	byCount []*flow
 }
 
 const (
@@ -42,8 +42,9 @@ type place struct {
 
 type flow struct {
 	line
-	key   frame.Flow
-	count int
+	key           frame.Flow
+	count         int
+	before, after *flow // in byCount
 }
 
 type line struct{ head, tail *Outgoing }
@@ -68,13 +69,23 @@ func (l *line) join(before, after *Outgoing, by int) {
 	}
 }
 
+// restore puts o where its arrival places it, searching from the head.
+func (l *line) restore(o *Outgoing, by int) {
+	var before *Outgoing
+	after := l.head
+	for after != nil && after.arrival < o.arrival {
+		before, after = after, after.links[by].after
+	}
+	l.insert(o, before, after, by)
+}
+
 func (l *line) remove(o *Outgoing, by int) { l.join(o.links[by].before, o.links[by].after, by) }
 
 func newWaitingRoom() waitingRoom { return waitingRoom{flows: map[frame.Flow]*flow{}} }
 
 func (w *waitingRoom) addLast(o *Outgoing, ranked bool) {
 	w.arrivals++
-	o.arrival, o.rank, o.line = w.arrivals, o.Rank(), plainLine
+	o.arrival, o.line = w.arrivals, plainLine
 	if ranked {
 		o.line = rankedLine
 	}
@@ -83,15 +94,27 @@ func (w *waitingRoom) addLast(o *Outgoing, ranked bool) {
 	o.flow.insert(o, o.flow.tail, nil, byFlow)
 }
 
-func (w *waitingRoom) addFirst(o *Outgoing) {
+// restore returns a frame that was removed to the place it had.
+func (w *waitingRoom) restore(o *Outgoing) {
 	w.enter(o)
-	w.lines[o.line].insert(o, nil, w.lines[o.line].head, byArrival)
-	o.flow.insert(o, nil, o.flow.head, byFlow)
+	if o.line == rankedLine { // the heap orders these, so any place in the line will do
+		w.lines[o.line].insert(o, nil, w.lines[o.line].head, byArrival)
+	} else {
+		w.lines[o.line].restore(o, byArrival)
+	}
+	o.flow.restore(o, byFlow)
+}
+
+// rerank follows a change of a waiting frame's priority.
+func (w *waitingRoom) rerank(o *Outgoing) {
+	if o.rank = o.Rank(); o.line == rankedLine {
+		heap.Fix(&w.ranked, o.heapIndex)
+	}
 }
 
 func (w *waitingRoom) enter(o *Outgoing) {
 	w.count++
-	if o.line == rankedLine {
+	if o.rank = o.Rank(); o.line == rankedLine {
 		heap.Push(&w.ranked, o)
 	}
 	key := o.Flow()
@@ -103,8 +126,30 @@ func (w *waitingRoom) enter(o *Outgoing) {
 		}
 		o.flow.key, w.flows[key] = key, o.flow
 	}
-	if o.flow.count++; w.busiest == nil || o.flow.count > w.busiest.count {
-		w.busiest = o.flow
+	w.recount(o.flow, +1)
+}
+
+// recount moves f to the neighbouring list of byCount.
+func (w *waitingRoom) recount(f *flow, change int) {
+	if f.before != nil {
+		f.before.after = f.after
+	} else if f.count > 0 {
+		w.byCount[f.count-1] = f.after
+	}
+	if f.after != nil {
+		f.after.before = f.before
+	}
+	f.before, f.after, f.count = nil, nil, f.count+change
+	if f.count > len(w.byCount) {
+		w.byCount = append(w.byCount, nil)
+	}
+	if f.count > 0 {
+		if f.after, w.byCount[f.count-1] = w.byCount[f.count-1], f; f.after != nil {
+			f.after.before = f
+		}
+	}
+	if last := len(w.byCount) - 1; w.byCount[last] == nil {
+		w.byCount = w.byCount[:last]
 	}
 }
 
@@ -115,7 +160,7 @@ func (w *waitingRoom) remove(o *Outgoing) {
 		heap.Remove(&w.ranked, o.heapIndex)
 	}
 	o.flow.remove(o, byFlow)
-	if o.flow.count--; o.flow.count == 0 {
+	if w.recount(o.flow, -1); o.flow.count == 0 {
 		delete(w.flows, o.flow.key)
 		w.spareFlows = append(w.spareFlows, o.flow)
 	}
@@ -137,14 +182,21 @@ func (w *waitingRoom) newestOf(key frame.Flow) *Outgoing {
 	return nil
 }
 
+func (w *waitingRoom) oldestOf(key frame.Flow) *Outgoing {
+	if f := w.flows[key]; f != nil {
+		return f.head
+	}
+	return nil
+}
+
 // victimFor returns the waiting frame that should make way for f, or nil.
 func (w *waitingRoom) victimFor(f *frame.Frame) *Outgoing {
-	own := w.flows[f.Flow()]
+	own, busiest := w.flows[f.Flow()], w.byCount[len(w.byCount)-1]
 	switch {
-	case own != nil && own.count+1 >= w.busiest.count:
+	case own != nil && own.count+1 >= busiest.count:
 		return own.head
-	case w.busiest.count > 1:
-		return w.busiest.head
+	case busiest.count > 1:
+		return busiest.head
 	case len(w.ranked) == 0:
 		return w.lines[plainLine].head
 	}

@@ -34,7 +34,7 @@ func (s *Setup) Failed() bool { return anyError(s.Problems) }
 // Check reads a port's options. It opens no device.
 func (d Driver) Check(spec PortSpec) *Setup {
 	table := NewTable(spec.Options, spec.Dir)
-	setup := &Setup{Queue: readQueueConfig(table)}
+	setup := &Setup{Queue: readQueueConfig(table, spec)}
 	setup.Plan = d.Configure(&Config{Table: table, Gateway: spec.Gateway, Port: spec.Port})
 	if setup.Plan != nil {
 		setup.Info = setup.Plan.Info()
@@ -52,15 +52,23 @@ func (d Driver) Described() Driver {
 		{Name: "queue_size", Type: "integer", Default: "4096", Help: "frames that may wait for the device, or for each peer"},
 		{Name: "queue_order", Type: "string", Default: "fifo", Help: "fifo, priority, or newest (value per identifier)"},
 		{Name: "queue_policy", Type: "string", Default: "fair",
-			Help: "what a full queue drops: fair (the oldest frame of the busiest identifier) or tail (the arriving frame)"},
+			Help: "what gives way: fair (the oldest frame of the busiest identifier), tail (the arriving frame), or fuzzy (arriving frames, before the queue is full)"},
+		{Name: "queue_full_load", Type: "integer", Default: "400", Help: "frames per second that the fuzzy policy takes for a fully busy port"},
 	})
 	return d
 }
 
-func readQueueConfig(t *Table) QueueConfig {
-	return QueueConfig{
-		Size:   t.Int("queue_size", 4096, 1, 1<<20),
-		Order:  frame.OrderNamed(t.Enum("queue_order", "fifo", frame.OrderNames()...)),
-		Policy: QueuePolicy(t.Enum("queue_policy", string(FairDrop), string(FairDrop), string(TailDrop))),
+func readQueueConfig(t *Table, spec PortSpec) QueueConfig {
+	config := QueueConfig{
+		Size:     t.Int("queue_size", 4096, 1, 1<<20),
+		Order:    frame.OrderNamed(t.Enum("queue_order", "fifo", frame.OrderNames()...)),
+		Policy:   QueuePolicy(t.Enum("queue_policy", string(FairDrop), string(FairDrop), string(TailDrop), string(FuzzyDrop))),
+		FullLoad: t.Int("queue_full_load", 400, 1, 10_000_000),
+		// The same config and the same traffic then give the same drops.
+		seed: uint64(frame.GatewayID(spec.Gateway))<<32 | uint64(frame.GatewayID(spec.Port)),
 	}
+	if config.Policy != FuzzyDrop && t.Has("queue_full_load") {
+		t.Warnf("queue_full_load", `it has no effect without queue_policy = "fuzzy"`)
+	}
+	return config
 }
