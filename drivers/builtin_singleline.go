@@ -1,0 +1,5 @@
+package drivers
+
+import "github.com/fieldgw/fieldgw/drivers/singleline"
+
+func init() { register(singleline.Driver()) }
