@@ -1,0 +1,29 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fieldgw/fieldgw/internal/keyfile"
+	"github.com/fieldgw/fieldgw/internal/plain"
+)
+
+func init() { addCommand(keygenCommand) }
+
+func keygenCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "keygen FILE",
+		Short: "Make a key for a link",
+		Long: "Writes a new random key to FILE, which only its owner can read, and never replaces a file.\n" +
+			"Copy it to the gateways at both ends of the link, and name it there as key_file.",
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := keyfile.Create(args[0]); err != nil {
+				return err
+			}
+			_, err := fmt.Fprintf(cmd.OutOrStdout(), "wrote a new key to %s; copy it to the link's other gateways\n", plain.Text(args[0]))
+			return err
+		},
+	}
+}

@@ -1,0 +1,185 @@
+package link
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/keyfile"
+)
+
+// peer is all that is known of one other gateway. Timers only set the fields that end
+// in Due; the carrier collects the messages when it can.
+type peer struct {
+	link   *Link
+	number uint16
+	id     uint32
+	name   string
+	keys   []keyfile.Key
+
+	life        uint64
+	theirs      greeting
+	retired     []uint64   // the peer's earlier lives
+	sessions    []*session // the first is for sending
+	offers      []*session // oldest first
+	call        *call
+	attempts    uint32
+	lastAttempt uint32 // the peer's latest call that became a session
+	answerAt    frame.Time
+	renew       bool
+
+	welcome          []byte // due, if not nil
+	callDue, beatDue bool
+	beatAt           frame.Time
+
+	hears, heard, up bool // we hear it; it hears us; both
+	heardAt          frame.Time
+	newest, stamp    frame.Time // the latest time of sending: the peer's, and ours
+	clock            peerClock
+	roundTrip        estimate
+
+	obstacle, suspicion string
+	streams             []*stream // by class
+	tally               tally
+}
+
+// stream is one class of one peer, in both directions.
+type stream struct {
+	out       outbound
+	in        inbound
+	used      bool
+	reportDue bool
+}
+
+func newPeer(l *Link, number uint16, c PeerConfig) *peer {
+	return &peer{link: l, number: number, id: frame.GatewayID(c.Name), name: c.Name, keys: c.keys, life: be.Uint64(random(8))}
+}
+
+func (p *peer) stream(class uint8) *stream {
+	for len(p.streams) <= int(class) {
+		p.streams = append(p.streams, &stream{
+			out: outbound{peer: p, probeAt: frame.Never},
+			in:  inbound{peer: p, ackAt: frame.Never, giveUpAt: frame.Never},
+		})
+	}
+	return p.streams[class]
+}
+
+func (p *peer) header(kind, lane uint8, session uint16, counter uint32) header {
+	return header{kind: kind, clear: p.link.config.Insecure, lane: lane, session: session, from: p.link.id, to: p.id, counter: counter}
+}
+
+// heartbeat is shortened for a peer that is less patient than we are.
+func (p *peer) heartbeat() time.Duration {
+	c := p.link.config
+	if p.theirs.timeout == 0 || p.theirs.timeout >= c.Timeout {
+		return c.Heartbeat
+	}
+	return max(min(c.Heartbeat, p.theirs.timeout/missedBeats), time.Millisecond)
+}
+
+func (p *peer) tick(now frame.Time) {
+	if p.hears && now >= p.silentAt() {
+		p.setHearing(false, false)
+	}
+	if now >= p.beatAt {
+		p.beat(now)
+	}
+	for _, s := range p.streams {
+		if now >= s.in.giveUpAt {
+			s.in.giveUp(now)
+		}
+		if now >= s.in.ackAt {
+			s.in.ackAt, s.reportDue = frame.Never, true
+		}
+		if now >= s.out.probeAt && s.out.probe(now) && p.up {
+			s.reportDue = true
+		}
+	}
+}
+
+func (p *peer) beat(now frame.Time) {
+	p.beatAt = now.Add(p.heartbeat())
+	p.beatDue, p.callDue = true, p.wantsSession(now)
+	for _, s := range p.streams {
+		s.reportDue = s.used
+	}
+	for len(p.offers) > 0 && now.Sub(p.offers[0].started) > offerLife {
+		p.withdrawOffer()
+	}
+	p.tally.settleLoss()
+}
+
+func (p *peer) silentAt() frame.Time { return p.heardAt.Add(p.link.config.Timeout) }
+
+func (p *peer) nextTick() frame.Time {
+	next := p.beatAt
+	if p.hears {
+		next = min(next, p.silentAt())
+	}
+	for _, s := range p.streams {
+		next = min(next, s.in.giveUpAt, s.in.ackAt, s.out.probeAt)
+	}
+	return next
+}
+
+// setHearing tells the peer of any change at once, so that a link comes up in two
+// round trips and not in two heartbeats.
+func (p *peer) setHearing(hears, heard bool) {
+	if hears == p.hears && heard == p.heard {
+		return
+	}
+	if p.up {
+		p.tally.outages++
+		for _, s := range p.streams {
+			s.out.countUnconfirmed()
+		}
+	}
+	p.hears, p.heard, p.up, p.beatDue = hears, heard, hears && heard, true
+	p.suspicion = ""
+	p.publish()
+}
+
+func (p *peer) publish() {
+	var reason string
+	switch {
+	case p.up:
+	case p.obstacle != "":
+		reason = p.obstacle
+	case p.hears:
+		reason = "it does not hear this gateway"
+	case p.suspicion != "":
+		reason = p.suspicion
+	case p.tally.outages == 0:
+		reason = "not heard from yet"
+	case !p.clock.known:
+		reason = "it has restarted"
+	default:
+		reason = fmt.Sprintf("silent for more than %v", p.link.config.Timeout)
+	}
+	p.link.host.SetPeer(p.number, p.up, reason)
+}
+
+// suspect refuses a message that may explain why the peer is down.
+func (p *peer) suspect(counter, reason string) Verdict {
+	if !p.up && p.suspicion != reason {
+		p.suspicion = reason
+		p.publish()
+	}
+	return p.link.refuse(counter)
+}
+
+// forget ends all that was shared with the peer's last life. Frames that it never
+// acknowledged are not sent again, since it may have delivered them.
+func (p *peer) forget() {
+	now := p.link.host.Now()
+	for _, s := range p.streams {
+		s.in.skipTo(s.in.end, now)
+		s.out.countUnconfirmed()
+	}
+	p.offers = slices.DeleteFunc(p.offers, func(s *session) bool { return s.theirs.life == p.theirs.life })
+	p.streams, p.sessions, p.call, p.welcome = nil, nil, nil, nil
+	p.theirs, p.lastAttempt, p.clock, p.roundTrip = greeting{}, 0, peerClock{}, estimate{}
+	p.setHearing(false, false)
+}

@@ -1,0 +1,148 @@
+package link
+
+import (
+	"slices"
+	"time"
+
+	"github.com/fieldgw/fieldgw/frame"
+)
+
+// body is a data message that has been opened. Its frames are in Link.records.
+type body struct {
+	flags   byte
+	sent    frame.Time // on the peer's clock
+	lag     time.Duration
+	floor   uint32
+	reports []byte
+}
+
+// earliest is the soonest that the message can have been sent, on our clock.
+func (m *body) earliest() frame.Time { return m.sent - frame.Time(m.lag) }
+
+func (p *peer) receiveData(h header, message []byte, now frame.Time) Verdict {
+	l := p.link
+	s, opened, verdict := p.open(h, message, now)
+	if opened == nil {
+		return verdict
+	}
+	skipped, first := s.lane(h.lane).seen.admit(h.counter)
+	if !first {
+		p.tally.duplicates++
+		return l.refuse(dropReplayed)
+	}
+	if p.tally.messagesReceived++; skipped < 0 {
+		p.tally.reordered++
+	} else {
+		p.tally.skipped += uint64(skipped)
+	}
+	m, ok := l.readBody(h, opened)
+	if !ok {
+		return l.refuse(dropMalformed)
+	}
+	verdict = p.hear(&m, now)
+	if len(l.records) > 0 {
+		if m.earliest().Sub(now) > clockSlack {
+			l.refuse(dropClockJump) // the frames' ages are unknown; our reply sets the peer right
+			p.beatDue = true
+			return verdict
+		}
+		stream := p.stream(h.lane)
+		if stream.used = true; stream.in.accept(&m, l.records, now) {
+			stream.reportDue = true
+		}
+	}
+	for rest := m.reports; len(rest) > 0; {
+		var r report
+		r, rest, _ = readReport(rest)
+		stream := p.stream(r.class)
+		stream.used = true
+		stream.in.skipTo(r.floor, now)
+		stream.out.acknowledge(&r, now)
+	}
+	return verdict
+}
+
+// open finds the session that a message is sealed in. Without one it returns a verdict.
+func (p *peer) open(h header, message []byte, now frame.Time) (*session, []byte, Verdict) {
+	l, named := p.link, false
+	l.opened = slices.Grow(l.opened[:0], len(message))
+	for list, sessions := range [...][]*session{p.sessions, p.offers} {
+		for i, s := range sessions {
+			if s.id != h.session {
+				continue
+			}
+			opened := s.in.open(l.opened, message, l.carrier.Annex)
+			if named = true; opened == nil {
+				continue
+			}
+			if offered := list == 1; offered {
+				if p.offers = slices.Delete(p.offers, i, i+1); !p.adopt(s, now) {
+					l.refuse(dropNoSession)
+					return nil, nil, Answer
+				}
+			}
+			return s, opened, Authentic
+		}
+	}
+	if named {
+		return nil, nil, p.refuseUnsealed()
+	}
+	if l.refuse(dropNoSession); p.hears || !p.mayAnswer(now) {
+		return nil, nil, Refused
+	}
+	p.callDue = true // we have restarted, and may have no other way to learn where the peer is
+	return nil, nil, Answer
+}
+
+func (p *peer) refuseUnsealed() Verdict {
+	if p.link.config.Insecure {
+		return p.link.refuse(dropDamaged)
+	}
+	return p.link.refuse(dropUnauthenticated)
+}
+
+// readBody checks the whole message before any of it takes effect.
+func (l *Link) readBody(h header, opened []byte) (m body, ok bool) {
+	m = body{
+		flags: opened[atFlags], sent: frame.Time(be.Uint64(opened[atSent:])),
+		lag: time.Duration(be.Uint64(opened[atLag:])), floor: be.Uint32(opened[atFloor:]),
+	}
+	end := atRecords + int(be.Uint16(opened[atSize:]))
+	if end > len(opened) || end > atRecords && (h.lane == controlLane || m.flags&flagLag == 0) {
+		return m, false
+	}
+	l.records, m.reports = l.records[:0], opened[end:]
+	in, c := input{rest: opened[atRecords:end]}, coder{sent: m.earliest(), seq: m.floor}
+	for len(in.rest) > 0 {
+		l.records = slices.Grow(l.records, 1)[:len(l.records)+1]
+		r := &l.records[len(l.records)-1]
+		if c.read(&in, r, l.carrier.Annex); in.bad || r.seq-m.floor >= window {
+			return m, false
+		}
+	}
+	for rest := m.reports; len(rest) > 0; {
+		if _, rest, ok = readReport(rest); !ok {
+			return m, false
+		}
+	}
+	return m, true
+}
+
+// hear takes a message as a sign of life, unless it is old news.
+func (p *peer) hear(m *body, now frame.Time) Verdict {
+	newest := !p.clock.known || m.sent > p.newest
+	if p.clock.observe(m.sent, now); !newest {
+		return Authentic
+	}
+	if p.newest = m.sent; m.flags&flagLag != 0 {
+		p.clock.check(m.lag, m.sent, now)
+		trip := now.Sub(m.earliest()) // this way now, and the other way at its best
+		if trip > p.link.config.Timeout {
+			return Authentic
+		}
+		p.roundTrip.observe(trip)
+	}
+	p.heardAt = now
+	p.setHearing(true, m.flags&flagHears != 0)
+	return Newest
+}

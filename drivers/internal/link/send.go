@@ -1,0 +1,157 @@
+package link
+
+import (
+	"slices"
+
+	"github.com/fieldgw/fieldgw/frame"
+)
+
+// draft is a data message being written at b[start:].
+type draft struct {
+	b     []byte
+	start int
+	end   int // what len(b) may grow to
+	flags byte
+	floor uint32
+	coder coder
+	annex Annex
+}
+
+func (p *peer) canSend() bool { return len(p.sessions) > 0 && !p.sessions[0].spent() }
+
+// begin gives each message a time of its own, by which reports can name it.
+func (p *peer) begin(d *draft, b []byte, budget int, floor uint32, now frame.Time) {
+	d.start, d.floor, d.annex = len(b), floor, p.link.carrier.Annex
+	d.b = slices.Grow(b, atRecords)[:len(b)+atRecords]
+	d.end = len(d.b) + budget - p.link.config.Overhead()
+	p.stamp = max(now, p.stamp+1)
+	d.coder = coder{sent: p.stamp, seq: floor}
+}
+
+// add writes a record, or returns false if it does not fit. The draft then takes no more.
+func (d *draft) add(f *frame.Frame, seq uint32) bool {
+	outside := 0
+	if d.annex != nil {
+		outside = d.annex.Size(f)
+	}
+	b := d.coder.append(d.b, f, seq, outside > 0)
+	if len(b)+outside > d.end {
+		return false
+	}
+	if d.b, d.end = b, d.end-outside; outside > 0 {
+		d.annex.Put(f)
+	}
+	return true
+}
+
+// finish adds the reports that fit, and seals the message.
+func (p *peer) finish(d *draft, laneNumber uint8, now frame.Time) []byte {
+	size := len(d.b) - d.start - atRecords
+	for class, s := range p.streams {
+		// An acknowledgement that is not yet due rides too, and so never needs a message.
+		if (s.reportDue || s.in.ackAt != frame.Never) && d.end-len(d.b) >= s.in.leastReport() {
+			d.b = s.in.appendReport(d.b, d.end-len(d.b), report{class: uint8(class), floor: s.out.floor}, now)
+			s.reportDue = false
+		}
+	}
+	if p.clock.known {
+		d.flags |= flagLag
+	}
+	if p.hears {
+		d.flags |= flagHears
+	}
+	if !p.link.config.Repair {
+		d.flags |= flagNoRepair
+	}
+	s := p.sessions[0]
+	lane := s.lane(laneNumber)
+	d.b = slices.Grow(d.b, tagSize)
+	message := d.b[d.start:]
+	p.header(kindData, laneNumber, s.id, lane.sent).append(message[:0])
+	message[atFlags] = d.flags
+	be.PutUint64(message[atSent:], uint64(d.coder.sent))
+	be.PutUint64(message[atLag:], uint64(p.clock.lagAt(now)))
+	be.PutUint32(message[atFloor:], d.floor)
+	be.PutUint16(message[atSize:], uint16(size))
+	lane.sent++
+	s.sealed++
+	p.tally.messagesSent++
+	p.beatDue = false
+	return s.out.close(d.b, d.start, d.annex)
+}
+
+func (p *peer) appendControl(b []byte, budget int, now frame.Time) []byte {
+	switch least, _ := p.pendingControl(); {
+	case least == 0 || budget < least:
+		return b
+	case p.welcome != nil:
+		b, p.welcome = append(b, p.welcome...), nil
+		return b
+	case p.callDue:
+		p.callDue = false
+		return append(b, p.hello(now)...)
+	}
+	var d draft
+	p.begin(&d, b, budget, 0, now)
+	return p.finish(&d, controlLane, now)
+}
+
+func (p *peer) pendingControl() (least, all int) {
+	if p.welcome != nil || p.callDue {
+		return handshakeSize, handshakeSize
+	}
+	for _, s := range p.streams {
+		if s.reportDue {
+			least, all = max(least, s.in.leastReport()), all+reportSize+runSize*min(s.in.held, 8)
+		}
+	}
+	if all == 0 && !p.beatDue || !p.canSend() {
+		return 0, 0
+	}
+	overhead := p.link.config.Overhead()
+	return overhead + least, overhead + all
+}
+
+// appendFrames puts repairs first: the frames behind them are waiting at the far end.
+func (p *peer) appendFrames(b []byte, class, budget int, now frame.Time) []byte {
+	queue, s := p.link.host.ClassQueue(p.number, class), p.stream(uint8(class))
+	out := &s.out
+	if queue.Len() == 0 && out.missing == 0 || !p.up || !p.canSend() {
+		return b
+	}
+	if out.dropExpired(now) {
+		s.reportDue = true
+	}
+	var d draft
+	p.begin(&d, b, budget, out.floor, now)
+	for room := out.resend(&d, now); room && !out.full(); {
+		f := queue.Peek(now)
+		if room = f != nil && d.add(f, out.next); room {
+			out.keep(f, d.coder.sent)
+			queue.Take(now).Sent()
+		}
+	}
+	if len(d.b) == d.start+atRecords {
+		return b
+	}
+	s.used = true
+	return p.finish(&d, uint8(class), now)
+}
+
+func (p *peer) pendingFrames(class int, now frame.Time) (least, all int) {
+	if !p.up || !p.canSend() {
+		return 0, 0
+	}
+	queue, out := p.link.host.ClassQueue(p.number, class), &p.stream(uint8(class)).out
+	least, all = out.pending(now)
+	if f := queue.Peek(now); f != nil && !out.full() {
+		if all += Cost(f) * queue.Len(); least == 0 {
+			least = Cost(f)
+		}
+	}
+	if least == 0 {
+		return 0, 0
+	}
+	overhead := p.link.config.Overhead()
+	return overhead + least, overhead + all
+}

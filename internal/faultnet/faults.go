@@ -1,0 +1,61 @@
+// Package faultnet is a bad network for tests: a Net runs ports on a virtual clock, and
+// a Relay stands between real ones on loopback.
+package faultnet
+
+import (
+	"math/rand/v2"
+	"time"
+)
+
+// Faults is what one direction of a path does to each datagram.
+type Faults struct {
+	// Loss, Duplicate and Damage are probabilities. Damage flips one bit.
+	Loss, Duplicate, Damage float64
+	// Each copy takes Delay and up to Jitter more, which reorders them.
+	Delay, Jitter time.Duration
+}
+
+// Cut loses everything.
+var Cut = Faults{Loss: 1}
+
+// apply calls pass for each copy that arrives, with bytes that it may keep.
+func (f Faults) apply(random *rand.Rand, data []byte, pass func(data []byte, delay time.Duration)) {
+	if random.Float64() < f.Loss {
+		return
+	}
+	copies := 1
+	if random.Float64() < f.Duplicate {
+		copies++
+	}
+	for range copies {
+		data := append([]byte{}, data...)
+		if random.Float64() < f.Damage && len(data) > 0 {
+			data[random.IntN(len(data))] ^= 1 << random.IntN(8)
+		}
+		pass(data, f.Delay+time.Duration(random.Int64N(int64(f.Jitter)+1)))
+	}
+}
+
+// timeline holds things in order of their time, and of their arrival within one time.
+type timeline[T any] []timed[T]
+
+type timed[T any] struct {
+	at   int64
+	item T
+}
+
+func (l *timeline[T]) add(at int64, item T) {
+	*l = append(*l, timed[T]{at, item})
+	for i, s := len(*l)-1, *l; i > 0 && s[i-1].at > at; i-- {
+		s[i-1], s[i] = s[i], s[i-1]
+	}
+}
+
+// take removes the first thing if its time has come.
+func (l *timeline[T]) take(now int64) (item T, ok bool) {
+	if len(*l) == 0 || (*l)[0].at > now {
+		return item, false
+	}
+	item, *l = (*l)[0].item, (*l)[1:]
+	return item, true
+}
