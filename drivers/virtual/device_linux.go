@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/fieldgw/fieldgw/drivers/internal/canbus"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/canframe"
 )
 
 // ErrOverrun is wrapped by the error of a Receive that finds frames lost, because
@@ -54,8 +54,8 @@ func (d *Device) Send(f frame.Frame) error {
 	if d.member == nil {
 		return os.ErrClosed
 	}
-	var raw canbus.Raw
-	d.member.bus.put(d.member.seat, canbus.Encode(&raw, &f), frame.Now())
+	var raw canframe.Raw
+	d.member.bus.put(d.member.seat, canframe.Encode(&raw, &f), frame.Now())
 	d.member.ringOthers()
 	return nil
 }
@@ -90,8 +90,8 @@ func (d *Device) next() (f frame.Frame, err error) {
 		m.lost = 0
 		return f, fmt.Errorf("%w: %d frames lost", ErrOverrun, lost)
 	}
-	if raw, at := m.read(new(canbus.Raw)); raw != nil {
-		err = canbus.Decode(raw, &f)
+	if raw, at := m.read(new(canframe.Raw)); raw != nil {
+		err = canframe.Decode(raw, &f)
 		f.Entered = at
 	}
 	return f, err

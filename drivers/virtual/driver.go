@@ -7,6 +7,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/internal/canbus"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/canframe"
 	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
 )
@@ -87,7 +88,7 @@ func (p *port) Poll(now frame.Time) (frame.Time, error) {
 type conn struct {
 	*member
 	host *sdk.Host
-	raw  [canbus.Batch]canbus.Raw
+	raw  [canbus.Batch]canframe.Raw
 }
 
 func (c *conn) Read(packets []medium.Packet) (n int, err error) {

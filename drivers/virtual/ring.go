@@ -4,8 +4,8 @@ import (
 	"encoding/binary"
 	"sync/atomic"
 
-	"github.com/fieldgw/fieldgw/drivers/internal/canbus"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/canframe"
 )
 
 const (
@@ -32,7 +32,7 @@ type shared struct {
 // cell is one frame. A reader may meet it half overwritten, and finds that out afterwards.
 type cell struct {
 	timeLow, timeHigh, size atomic.Uint32
-	words                   [canbus.FDSize / 4]atomic.Uint32
+	words                   [canframe.FDSize / 4]atomic.Uint32
 }
 
 func (c *cell) time() frame.Time {
@@ -68,13 +68,13 @@ func newReader(bus *shared, seat int) reader {
 }
 
 // read copies the oldest unread frame into raw. It returns nil if there is none.
-func (r *reader) read(raw *canbus.Raw) ([]byte, frame.Time) {
+func (r *reader) read(raw *canframe.Raw) ([]byte, frame.Time) {
 	for {
 		seat, c := r.oldest()
 		if c == nil {
 			return nil, 0
 		}
-		at, size := c.time(), min(c.size.Load(), canbus.FDSize)
+		at, size := c.time(), min(c.size.Load(), canframe.FDSize)
 		for i := range size / 4 {
 			binary.NativeEndian.PutUint32(raw[4*i:], c.words[i].Load())
 		}

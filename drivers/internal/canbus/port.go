@@ -1,9 +1,12 @@
+// Package canbus is the part of a CAN port that moves frames between a Host and a
+// medium of kind medium.CAN.
 package canbus
 
 import (
 	"errors"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/canframe"
 	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
 )
@@ -23,14 +26,16 @@ func (r Refusal) Error() string { return string(r) }
 type Port struct {
 	Host *sdk.Host
 	Conn medium.Conn
-	// Report, if set, is given the controller's error frames.
-	Report func(class uint32, data []byte)
+	// Reported, if set, is given the controller's error frames.
+	Reported func(class uint32, data []byte)
+	// Refuses, if set, returns the reason why a frame cannot be sent, or "".
+	Refuses func(f *frame.Frame) string
 	// Written, if set, settles the frames that Conn took. Otherwise they count as sent.
 	Written func(o *sdk.Outgoing)
 
 	decoded frame.Frame
 	packets [Batch]medium.Packet
-	raw     [Batch]Raw
+	raw     [Batch]canframe.Raw
 	taken   [Batch]*sdk.Outgoing
 }
 
@@ -38,7 +43,7 @@ type Port struct {
 func (p *Port) Poll(frame.Time) (frame.Time, error) {
 	err := p.Receive()
 	if err == nil {
-		err = p.Send(p.Host.Queue().Len())
+		_, err = p.Send(p.Host.Queue().Len())
 	}
 	return frame.Never, err
 }
@@ -61,9 +66,9 @@ func (p *Port) Receive() error {
 }
 
 func (p *Port) deliver(packet *medium.Packet) {
-	if class, ok := ErrorClass(packet.Data); ok && p.Report != nil {
-		p.Report(class, packet.Data[DataAt:])
-	} else if Decode(packet.Data, &p.decoded) != nil {
+	if class, ok := canframe.ErrorClass(packet.Data); ok && p.Reported != nil {
+		p.Reported(class, packet.Data[canframe.DataAt:])
+	} else if canframe.Decode(packet.Data, &p.decoded) != nil {
 		p.Host.DropRx("malformed", 1)
 	} else {
 		p.decoded.Entered = packet.At
@@ -72,11 +77,11 @@ func (p *Port) deliver(packet *medium.Packet) {
 }
 
 // Send writes up to limit frames from the queue, or until the medium is busy.
-func (p *Port) Send(limit int) error {
-	for limit > 0 {
-		count := p.take(min(limit, Batch))
+func (p *Port) Send(limit int) (written int, err error) {
+	for written < limit {
+		count := p.take(min(limit-written, Batch))
 		if count == 0 {
-			return nil
+			break
 		}
 		n, err := p.Conn.Write(p.packets[:count])
 		for _, o := range p.taken[:n] {
@@ -86,7 +91,7 @@ func (p *Port) Send(limit int) error {
 				o.Sent()
 			}
 		}
-		limit -= n
+		written += n
 		refusal, refused := errors.AsType[Refusal](err)
 		if refused {
 			p.taken[n].Drop(string(refusal))
@@ -96,20 +101,27 @@ func (p *Port) Send(limit int) error {
 			p.taken[i].PutBack()
 		}
 		if n < count && !refused {
-			return err
+			return written, err
 		}
 	}
-	return nil
+	return written, nil
 }
 
 func (p *Port) take(most int) (count int) {
 	queue, now := p.Host.Queue(), p.Host.Now()
-	for ; count < most; count++ {
+	for count < most {
 		o := queue.Take(now)
 		if o == nil {
 			break
 		}
-		p.taken[count], p.packets[count] = o, medium.Packet{Data: Encode(&p.raw[count], &o.Frame)}
+		if p.Refuses != nil {
+			if reason := p.Refuses(&o.Frame); reason != "" {
+				o.Drop(reason)
+				continue
+			}
+		}
+		p.taken[count], p.packets[count] = o, medium.Packet{Data: canframe.Encode(&p.raw[count], &o.Frame)}
+		count++
 	}
 	return count
 }

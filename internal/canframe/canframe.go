@@ -1,6 +1,6 @@
-// Package canbus is what the CAN drivers share: Linux's frame layout, and the part
-// of a port that moves frames between a Host and a medium of kind medium.CAN.
-package canbus
+// Package canframe is the layout in which Linux, and a medium of kind medium.CAN,
+// hold a CAN frame.
+package canframe
 
 import (
 	"encoding/binary"
