@@ -1,0 +1,38 @@
+package inbox
+
+import (
+	"time"
+
+	"github.com/fieldgw/fieldgw/frame"
+)
+
+// stampSlack is how long the kernel may take from stamping a datagram to queuing it.
+const stampSlack = 20 * time.Millisecond
+
+// instant is one moment on both clocks.
+type instant struct {
+	mono frame.Time
+	wall int64 // ns since 1970
+}
+
+func readClocks() instant {
+	wall := time.Now().UnixNano()
+	return instant{mono: frame.Now(), wall: wall}
+}
+
+// arrival moves the kernel's wall-clock stamp to the monotonic clock. The datagram
+// came between empty, when the socket last held nothing, and now. If the date was
+// set in between, the stamp may be by either date: the earlier reading that fits
+// wins, and if none does the datagram is as old as it can be.
+func arrival(stamp int64, empty, now instant) frame.Time {
+	at := frame.Never
+	for _, by := range [...]instant{empty, now} {
+		if t := by.mono + frame.Time(stamp-by.wall); t >= empty.mono.Add(-stampSlack) && t <= now.mono.Add(time.Millisecond) {
+			at = min(at, t, now.mono)
+		}
+	}
+	if at == frame.Never {
+		return empty.mono
+	}
+	return at
+}
