@@ -1,0 +1,5 @@
+package drivers
+
+import "github.com/fieldgw/fieldgw/drivers/socketcan"
+
+func init() { register(socketcan.Driver()) }
