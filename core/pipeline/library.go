@@ -1,22 +1,154 @@
 package pipeline
 
 import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/fieldgw/fieldgw/formats/dbc"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/internal/suggest"
 )
 
 // Library holds the messages and signals that a config knows. It does not change
-// once it is read, so any goroutine may use it.
-type Library struct{}
+// once it is read, so any goroutine may use it. A nil *Library is empty.
+type Library struct {
+	// Messages has those of the DBC files, then those that the config declares.
+	Messages []*Message
+	// Databases are the config's DBC files.
+	Databases []Database
 
-// LibraryTables are the top-level tables that ReadLibrary reads.
-func LibraryTables() []string { return nil }
+	byName   map[string][]*Message
+	declared map[messageKey][]*Message
+	// ownSignals are those that the config declares.
+	ownSignals map[*dbc.Signal]bool
+	// incomplete is set when a table had errors, so a missing name is no news.
+	incomplete bool
+}
 
-// ReadLibrary reads its tables from the root of a config.
-func ReadLibrary(*sdk.Table) *Library { return &Library{} }
+// Database is one table [dbc.NAME].
+type Database struct {
+	*dbc.File
+	// Ports are where its messages come in; empty if the config does not say.
+	Ports []string
+}
+
+// Message is a frame or a state with its signals and its timing.
+type Message struct {
+	*dbc.Message
+	// Frame is what the message's frames have in common, but for their payload.
+	Frame frame.Frame
+	// Ports are where it comes in, as "port" or "port/peer"; empty if the config does not say.
+	Ports []string
+	// Jitter and Deadline are for the timing analysis; 0 if not given.
+	Jitter, Deadline time.Duration
+
+	fill byte
+}
+
+type messageKey struct {
+	bus   frame.Bus
+	flags frame.Flags
+	id    uint32
+}
+
+func keyOf(f *frame.Frame) messageKey {
+	return messageKey{f.Bus, f.Flags & (frame.State | frame.Extended | frame.Remote), f.ID}
+}
+
+// hasAddressesOf completes the comparison that keyOf begins.
+func (m *Message) hasAddressesOf(f *frame.Frame) bool {
+	own := &m.Frame
+	return (!own.Has(frame.HasSrc) || f.Has(frame.HasSrc) && f.Src == own.Src) &&
+		(!own.Has(frame.HasDst) || f.Has(frame.HasDst) && f.Dst == own.Dst)
+}
+
+// overlaps reports whether two names, each "port" or "port/peer", have a source in common.
+func overlaps(a, b string) bool {
+	portA, peerA, _ := strings.Cut(a, "/")
+	portB, peerB, _ := strings.Cut(b, "/")
+	return portA == portB && (peerA == "" || peerB == "" || peerA == peerB)
+}
+
+func listed(ports []string, port string) bool {
+	return slices.ContainsFunc(ports, func(name string) bool { return overlaps(name, port) })
+}
 
 // Describe returns the name and the signals of a frame seen on a port, or "" if the
 // library does not know it. The values are finite.
-func (*Library) Describe(port string, f *frame.Frame) (message string, signals map[string]float64) {
-	return "", nil
+func (l *Library) Describe(port string, f *frame.Frame) (message string, signals map[string]float64) {
+	if l == nil || f.Flags&(frame.Remote|frame.Invalid) != 0 {
+		return "", nil
+	}
+	// A message that is tied to the port wins, and one that is tied to others is the
+	// last resort: the frame may have been forwarded from there.
+	var best *dbc.Message
+	var bestFit int
+	consider := func(m *dbc.Message, ports []string) {
+		fit := 1
+		if listed(ports, port) {
+			fit = 3
+		} else if len(ports) == 0 {
+			fit = 2
+		}
+		if m != nil && m.Err == nil && fit > bestFit {
+			best, bestFit = m, fit
+		}
+	}
+	for _, m := range l.declared[keyOf(f)] {
+		if m.hasAddressesOf(f) && (len(m.Ports) == 0 || listed(m.Ports, port)) {
+			consider(m.Message, m.Ports)
+		}
+	}
+	for _, db := range l.Databases {
+		consider(db.Find(f), db.Ports)
+	}
+	if best == nil {
+		return "", nil
+	}
+	signals = map[string]float64{}
+	for _, reading := range best.Decode(f.Data).Readings {
+		if value := reading.Value(); !math.IsNaN(value) && !math.IsInf(value, 0) {
+			signals[reading.Signal.Name] = value
+		}
+	}
+	return best.Name, signals
+}
+
+// message returns the message of a name, which is "NAME" or "DBC.NAME". Both
+// results are nil if the cause has been reported already.
+func (l *Library) message(name string) (*Message, error) {
+	if l == nil {
+		l = &Library{}
+	}
+	switch found := l.byName[name]; {
+	case len(found) == 1 && found[0].Err != nil:
+		return nil, found[0].Err
+	case len(found) == 1:
+		return found[0], nil
+	case len(found) > 1:
+		return nil, fmt.Errorf("%d messages are named %.80q; for that of the table [dbc.NAME], write \"NAME.%.80[2]s\"", len(found), name)
+	case l.incomplete:
+		return nil, nil
+	case len(l.Messages) == 0:
+		return nil, fmt.Errorf("unknown message %.80q; the config has no [dbc.NAME] or [message.NAME] table", name)
+	}
+	names := make([]string, len(l.Messages))
+	for i, m := range l.Messages {
+		names[i] = m.Name
+	}
+	return nil, fmt.Errorf("unknown message %.80q%s", name, suggest.Hint(name, names))
+}
+
+func (m *Message) signal(name string) (*dbc.Signal, error) {
+	if s := m.Signal(name); s != nil {
+		return s, nil
+	}
+	names := make([]string, len(m.Signals))
+	for i, s := range m.Signals {
+		names[i] = s.Name
+	}
+	return nil, fmt.Errorf("unknown signal %.80q in %s%s", name, m.Name, suggest.Hint(name, names))
 }

@@ -25,19 +25,25 @@ func (r Reading) Number() string {
 	case unscaled && s.Type == Signed:
 		return strconv.FormatInt(s.Int(r.Raw), 10)
 	case s.Type == Float:
-		return strconv.FormatFloat(s.Value(r.Raw), 'g', -1, 64)
+		return strconv.FormatFloat(r.Value(), 'g', -1, 64)
 	}
-	// Scales are decimal fractions. Fifteen digits of the larger term hide their
-	// binary error, also where the offset cancels most of the product.
+	return strconv.FormatFloat(r.Value(), 'f', -1, 64)
+}
+
+// Value returns the value as it should be shown. Scales are decimal fractions, and
+// rounding to 15 digits of the larger term hides their binary error, also where the
+// offset cancels most of the product.
+func (r Reading) Value() float64 {
+	s := r.Signal
 	value := s.Value(r.Raw)
-	if largest := max(math.Abs(value), math.Abs(s.Offset)); largest > 0 && largest < 1e15 {
+	if largest := max(math.Abs(value), math.Abs(s.Offset)); s.Type != Float && largest > 0 && largest < 1e15 {
 		decimals := 14 - int(math.Floor(math.Log10(largest)))
 		value, _ = strconv.ParseFloat(strconv.FormatFloat(value, 'f', decimals, 64), 64)
 	}
 	if value == 0 {
-		return "0" // never "-0"
+		return 0 // never -0
 	}
-	return strconv.FormatFloat(value, 'f', -1, 64)
+	return value
 }
 
 // String returns the value with its unit and label, as in "0 km/h (standstill)".

@@ -53,16 +53,12 @@ func (s *Signal) End() int {
 func (s *Signal) Mask() uint64 { return math.MaxUint64 >> (64 - s.Length) }
 
 // Present reports whether data is long enough for the signal, and its multiplexers select it.
-func (s *Signal) Present(data []byte) bool {
-	for ; s.End() <= len(data); s = s.Multiplexer {
-		if s.Multiplexer == nil {
-			return true
-		}
-		if s.Multiplexer.End() > len(data) || !s.selectedBy(s.Multiplexer.Raw(data)) {
-			break
-		}
-	}
-	return false
+func (s *Signal) Present(data []byte) bool { return s.End() <= len(data) && s.Selected(data) }
+
+// Selected reports whether the signal's multiplexers, if any, are in data and select it.
+func (s *Signal) Selected(data []byte) bool {
+	by := s.Multiplexer
+	return by == nil || by.Present(data) && s.selectedBy(by.Raw(data))
 }
 
 func (s *Signal) selectedBy(raw uint64) bool {

@@ -1,0 +1,297 @@
+package pipeline
+
+import (
+	"math"
+	"time"
+
+	"github.com/fieldgw/fieldgw/formats/dbc"
+	"github.com/fieldgw/fieldgw/frame"
+)
+
+// The values of the key "send".
+const (
+	sendOnArrival = "arrival"
+	sendOnChange  = "change"
+	sendCyclic    = "cycle"
+)
+
+// The values of the key "on_timeout".
+const (
+	quietStop   = "stop"
+	quietHold   = "hold"
+	quietZero   = "zero"
+	quietPreset = "preset"
+)
+
+var (
+	notASource      = Filter("not_a_source")
+	merged          = Filter("merged")
+	awaitingSources = Filter("awaiting_sources")
+	sourceQuiet     = Drop("source_quiet")
+	notANumber      = Drop("not_a_number")
+)
+
+// condition is how much an input knows.
+type condition uint8
+
+const (
+	// awaited lasts until the first value or the first timeout. Nothing is sent
+	// meanwhile, so that a restart does not put presets between two good values.
+	awaited condition = iota
+	fresh
+	quiet
+)
+
+// input feeds one signal of the target.
+type input struct {
+	from          *dbc.Signal // nil: the target is 1 while the message arrives
+	to            *dbc.Signal
+	scale, offset float64
+	low, high     float64
+	verbatim      bool          // the bits can be copied, which keeps all 64 exact
+	timeout       time.Duration // 0: until the source's deadline
+	onTimeout     string
+	substitute    uint64 // for zero and preset
+
+	condition condition
+	hasValue  bool
+	goodUntil frame.Time
+}
+
+// source is a message that feeds inputs.
+type source struct {
+	*Message
+	from   []bool // by position in Route.From
+	inputs []*input
+}
+
+// translation keeps the payload of one target message, and sends it when it is due
+// and every input has a value that may be sent.
+type translation struct {
+	target  *Message
+	image   []byte
+	sources map[messageKey][]*source
+	inputs  []*input
+	send    string
+	cycle   time.Duration
+	maxAge  time.Duration
+
+	started   bool
+	nextCycle frame.Time
+	// expiry is when the first input times out. validUntil leaves out those that then hold.
+	expiry, validUntil frame.Time
+	awaiting, blocked  bool
+	pending            bool // an input has timed out since the last frame
+
+	live         bool // the last frame had values, and they are still good
+	sent         []byte
+	sentDeadline frame.Time
+	renewAt      frame.Time
+}
+
+func (t *translation) Apply(f *frame.Frame, c *Context) *Stop {
+	t.advance(c.Now)
+	stop := notASource
+	for _, s := range t.sources[keyOf(f)] {
+		if (c.Source < 0 || s.from[c.Source]) && s.hasAddressesOf(f) {
+			if result := t.take(s, f, c.Now); stop == notASource || result != nil && result.Lost {
+				stop = result
+			}
+		}
+	}
+	if stop == notASource {
+		return stop
+	}
+	t.review(c.Now)
+	switch {
+	case stop != nil:
+		return stop
+	case t.blocked:
+		return sourceQuiet
+	case t.awaiting:
+		return awaitingSources
+	case t.send == sendCyclic:
+		return merged
+	case t.send == sendOnChange && !t.changed():
+		return unchanged
+	}
+	if len(t.sources) > 1 {
+		f.Origin, f.Hops = frame.Origin{}, 0
+	}
+	if t.isState() {
+		f.Deadline = frame.Never // it says how long the value is good, and only the inputs know that
+	}
+	t.fill(f, c.Now)
+	return nil
+}
+
+// take reads a source's signals from f.
+func (t *translation) take(s *source, f *frame.Frame, now frame.Time) *Stop {
+	if f.Has(frame.Invalid) {
+		for _, in := range s.inputs {
+			in.goodUntil = now - 1
+		}
+		return invalidState
+	}
+	for _, in := range s.inputs {
+		if in.from != nil && cutOff(in.from, f.Data) {
+			return tooShort
+		}
+	}
+	stop := notASource // until a signal is on this page of a multiplexed message
+	for _, in := range s.inputs {
+		if in.from != nil && !in.from.Present(f.Data) {
+			continue
+		}
+		raw, ok := in.translate(f.Data)
+		if !ok {
+			in.goodUntil, stop = now-1, notANumber
+			continue
+		}
+		in.to.Put(t.image, raw)
+		in.condition, in.hasValue, in.goodUntil = fresh, true, in.lifetime(f, now)
+		if stop == notASource {
+			stop = nil
+		}
+	}
+	return stop
+}
+
+// cutOff reports whether data ends before a signal that it should hold.
+func cutOff(s *dbc.Signal, data []byte) bool {
+	if s.Multiplexer == nil {
+		return s.End() > len(data)
+	}
+	return cutOff(s.Multiplexer, data) || s.End() > len(data) && s.Selected(data)
+}
+
+func (in *input) translate(data []byte) (raw uint64, ok bool) {
+	value := 1.0
+	if in.from != nil {
+		if raw = in.from.Raw(data); in.verbatim {
+			return raw, true
+		}
+		value = float64(in.from.Value(raw)*in.scale) + in.offset
+	}
+	raw, _ = in.to.Encode(min(max(value, in.low), in.high))
+	return raw, !math.IsNaN(value) || in.to.Type == dbc.Float
+}
+
+// lifetime counts from when the first gateway received f, so time on a link counts too.
+func (in *input) lifetime(f *frame.Frame, now frame.Time) frame.Time {
+	if in.timeout == 0 {
+		return f.Deadline
+	}
+	if f.Entered != 0 {
+		now = f.Entered
+	}
+	if f.Has(frame.State) {
+		return min(f.Deadline, now.Add(in.timeout))
+	}
+	return now.Add(in.timeout)
+}
+
+// advance starts the clocks at the first call, and notices timeouts.
+func (t *translation) advance(now frame.Time) {
+	if !t.started {
+		t.started, t.nextCycle = true, now
+		for _, in := range t.inputs {
+			if in.goodUntil = now.Add(in.timeout); in.timeout == 0 {
+				in.goodUntil = now.Add(t.maxAge)
+			}
+		}
+	}
+	if now > t.expiry {
+		t.review(now)
+	}
+}
+
+// review applies the timeouts and sums up the inputs.
+func (t *translation) review(now frame.Time) {
+	t.expiry, t.validUntil, t.awaiting, t.blocked = frame.Never, frame.Never, false, false
+	for _, in := range t.inputs {
+		if in.condition != quiet && now > in.goodUntil {
+			in.condition, t.pending = quiet, true
+			if in.onTimeout == quietZero || in.onTimeout == quietPreset {
+				in.to.Put(t.image, in.substitute)
+			}
+		}
+		if in.condition == quiet {
+			t.blocked = t.blocked || in.onTimeout == quietStop || in.onTimeout == quietHold && !in.hasValue
+			continue
+		}
+		t.expiry, t.awaiting = min(t.expiry, in.goodUntil), t.awaiting || in.condition == awaited
+		if in.onTimeout != quietHold {
+			t.validUntil = min(t.validUntil, in.goodUntil)
+		}
+	}
+}
+
+func (t *translation) isState() bool { return t.target.Frame.Has(frame.State) }
+
+func (t *translation) changed() bool { return !t.live || string(t.image) != string(t.sent) }
+
+// renewable reports whether a repeat would keep a state good for longer.
+func (t *translation) renewable() bool {
+	return t.isState() && t.live && t.validUntil > t.sentDeadline
+}
+
+func (t *translation) Due() frame.Time {
+	if !t.started || t.pending {
+		return 0
+	}
+	due := t.expiry.Add(1)
+	if t.blocked || t.awaiting {
+		return due
+	}
+	if t.cycle > 0 {
+		due = min(due, t.nextCycle)
+	}
+	if t.renewable() {
+		due = min(due, t.renewAt)
+	}
+	return due
+}
+
+func (t *translation) Emit(f *frame.Frame, now frame.Time) bool {
+	t.advance(now)
+	timedOut := t.pending
+	t.pending = false
+	if t.blocked || t.awaiting {
+		withdraw := t.live && t.isState()
+		if t.live = false; withdraw {
+			t.address(f)
+			f.Flags |= frame.Invalid
+			resize(f, len(t.image))
+		}
+		return withdraw
+	}
+	onCycle := t.cycle > 0 && now >= t.nextCycle
+	if onCycle {
+		if t.nextCycle = t.nextCycle.Add(t.cycle); t.nextCycle <= now { // missed cycles are not made up for
+			t.nextCycle = now.Add(t.cycle)
+		}
+	}
+	substituted := timedOut && t.changed() && (t.send != sendCyclic || t.isState())
+	if !onCycle && !substituted && (!t.renewable() || now < t.renewAt) {
+		return false
+	}
+	f.Deadline = frame.Never
+	t.fill(f, now)
+	return true
+}
+
+func (t *translation) address(f *frame.Frame) {
+	own := &t.target.Frame
+	f.Bus, f.Flags, f.ID, f.Src, f.Dst, f.Aux, f.Priority = own.Bus, own.Flags, own.ID, own.Src, own.Dst, own.Aux, own.Priority
+}
+
+// fill makes f the target. It expires with the first of its values.
+func (t *translation) fill(f *frame.Frame, now frame.Time) {
+	t.address(f)
+	f.Data = append(f.Data[:0], t.image...)
+	f.Deadline = min(f.Deadline, t.validUntil, now.Add(t.maxAge))
+	t.live, t.sentDeadline = true, f.Deadline
+	t.renewAt = max(renewal(now, f.Deadline), now.Add(shortestInterval))
+	copy(t.sent, t.image)
+}
