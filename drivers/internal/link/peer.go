@@ -100,7 +100,8 @@ func (p *peer) tick(now frame.Time) {
 }
 
 func (p *peer) beat(now frame.Time) {
-	p.beatAt = now.Add(p.heartbeat())
+	every := frame.Time(p.heartbeat())
+	p.beatAt = now - now%every + every // in step, so that one wake-up serves all peers
 	p.beatDue, p.callDue = true, p.wantsSession(now)
 	for _, s := range p.streams {
 		s.reportDue = s.used

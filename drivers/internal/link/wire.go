@@ -10,8 +10,8 @@ import (
 
 // A message, big-endian. The header is never encrypted.
 //
-//	 0 version(4 bits) clear(1 bit) kind(3 bits)   1 lane(1)   2 session(2)
-//	 4 from(4)   8 to(4)   12 counter(4)
+//	0 version(4 bits) clear(1 bit) kind(3 bits)   1 lane(1)   2 session(2)
+//	4 from(4)   8 to(4)   12 counter(4)
 //
 // A hello or a welcome goes on with its Noise message, and a data message with:
 //
