@@ -55,8 +55,8 @@ type Plan interface {
 	Open(host *Host) (Port, error)
 }
 
-// Classifier is the Plan of a link port that serves some traffic ahead of other
-// traffic. Each peer then has one queue per class (Host.ClassQueue), so that a
+// Classifier is the Plan of a port that serves some traffic ahead of other traffic.
+// The port, or each peer, then has one queue per class (Host.ClassQueue), so that a
 // backlog in one class neither delays nor pushes out the frames of another.
 type Classifier interface {
 	// Classes returns the number of classes, at least 1.

@@ -23,7 +23,7 @@ type Host struct {
 	env     Env
 	info    PortInfo
 	status  Status
-	queues  []*Queue // one for a field port, or one for each class and peer
+	queues  []*Queue // one for each class and, on a link port, each peer
 	waiter  *poll.Set
 	watched []int
 }
@@ -69,8 +69,11 @@ func (h *Host) Queue() *Queue { return h.queues[0] }
 func (h *Host) PeerQueue(peer uint16) *Queue { return h.queues[peer-1] }
 
 // ClassQueue returns one peer's frames of one class, where the Plan is a
-// Classifier. Class 0 is PeerQueue.
+// Classifier. Class 0 is PeerQueue, or on a field port, which ignores peer, Queue.
 func (h *Host) ClassQueue(peer uint16, class int) *Queue {
+	if len(h.info.Peers) == 0 {
+		return h.queues[class]
+	}
 	return h.queues[class*len(h.info.Peers)+int(peer)-1]
 }
 

@@ -66,7 +66,7 @@ func NewRunner(setup *Setup, env Env) *Runner {
 }
 
 func classesOf(setup *Setup) int {
-	if classifier, ok := setup.Plan.(Classifier); ok && setup.Info.IsLink() {
+	if classifier, ok := setup.Plan.(Classifier); ok {
 		return max(1, classifier.Classes())
 	}
 	return 1
@@ -91,19 +91,17 @@ func (r *Runner) Enqueue(f *frame.Frame, now frame.Time) {
 		h.status.TxDropped["too_long"]++
 	case f.Validate() != nil:
 		h.status.TxDropped["invalid"]++
-	case link:
-		r.enqueueForPeer(f, now)
 	default:
-		h.Queue().push(f, now)
+		r.classify(f, now)
 	}
 }
 
-func (r *Runner) enqueueForPeer(f *frame.Frame, now frame.Time) {
+func (r *Runner) classify(f *frame.Frame, now frame.Time) {
 	h, class := &r.host, 0
 	if classifier, ok := r.setup.Plan.(Classifier); ok {
 		class = classifier.Classify(f)
 	}
-	if class < 0 || class >= len(h.queues)/len(h.info.Peers) {
+	if class < 0 || class >= len(h.queues)/max(1, len(h.info.Peers)) {
 		h.status.TxDropped["no_class"]++
 		return
 	}

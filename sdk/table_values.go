@@ -210,6 +210,9 @@ func (t *Table) ReadFile(key string, limit int64) []byte {
 	return content
 }
 
+// Fingerprint changes with the content of the files that ReadFile has read so far.
+func (t *Table) Fingerprint() string { return hex.EncodeToString(t.file.digest.Sum(nil)) }
+
 func readRegular(path string, limit int64) ([]byte, error) {
 	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // a FIFO must not hang the check
 	if err != nil {
