@@ -1,0 +1,148 @@
+// Package config turns a gateway's TOML file into a checked model. It finds every
+// problem in one pass, gives each its line, and opens no device.
+package config
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/fieldgw/fieldgw/core/pipeline"
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/suggest"
+	"github.com/fieldgw/fieldgw/sdk"
+)
+
+// Config is a checked config. Its lists are sorted by name. Its steps and indexes
+// hold state, so it serves one router.
+type Config struct {
+	Path    string
+	Gateway Gateway
+	Web     Web
+	Plugins Plugins
+	Ports   []*Port
+	Bridges []*Bridge
+	Routes  []*Route
+	Notices []*Notice
+	Library *pipeline.Library
+	// Warnings are the problems that do not keep the gateway from starting.
+	Warnings Problems
+}
+
+// Port is one [port.NAME].
+type Port struct {
+	Name, Driver string
+	Spec         sdk.PortSpec
+	// Setup has a Plan only where the driver is built in.
+	Setup *sdk.Setup
+}
+
+// Endpoint is a field port, or one peer of a link port.
+type Endpoint struct {
+	Port int    // position in Config.Ports
+	Peer uint16 // as in frame.Frame
+}
+
+// Rule is what bridges and routes have in common.
+type Rule struct {
+	Name   string
+	MaxAge time.Duration
+	Order  frame.Order
+}
+
+// PortNamed returns a port's position in Ports, or -1.
+func (c *Config) PortNamed(name string) int {
+	for i, port := range c.Ports {
+		if port.Name == name {
+			return i
+		}
+	}
+	return -1
+}
+
+// NameOf returns "port" or "port/peer".
+func (c *Config) NameOf(e Endpoint) string {
+	port := c.Ports[e.Port]
+	if e.Peer == 0 || int(e.Peer) > len(port.Setup.Info.Peers) {
+		return port.Name
+	}
+	return port.Name + "/" + port.Setup.Info.Peers[e.Peer-1]
+}
+
+// Drivers checks a port's options with the driver of that name.
+type Drivers interface {
+	Check(plugins Plugins, driver string, spec sdk.PortSpec) (*sdk.Setup, error)
+}
+
+// Builtin is the Drivers that are part of this program.
+type Builtin []sdk.Driver
+
+// Check implements Drivers.
+func (b Builtin) Check(_ Plugins, driver string, spec sdk.PortSpec) (*sdk.Setup, error) {
+	var names []string
+	for _, d := range b {
+		if d.Name == driver {
+			return d.Check(spec), nil
+		}
+		names = append(names, d.Name)
+	}
+	return nil, fmt.Errorf("unknown driver %.60q%s", driver, suggest.Hint(driver, names))
+}
+
+// Load reads and checks a config. An error is a Problems.
+func Load(path string, drivers Drivers) (*Config, error) {
+	document, err := ReadDocument(path)
+	if err != nil {
+		return nil, err
+	}
+	return Read(document, drivers)
+}
+
+// Parse is Load for a file's content.
+func Parse(path string, content []byte, drivers Drivers) (*Config, error) {
+	document, err := ParseDocument(path, content)
+	if err != nil {
+		return nil, err
+	}
+	return Read(document, drivers)
+}
+
+// reader is a Config while it is being read.
+type reader struct {
+	*Config
+	document *Document
+	ports    map[string]*portEntry
+	// libraryPrint changes with anything that the library was read from.
+	libraryPrint string
+}
+
+// Read is Load for a document that nothing has been read from yet.
+func Read(document *Document, drivers Drivers) (*Config, error) {
+	r := &reader{Config: &Config{Path: document.file}, document: document, ports: map[string]*portEntry{}}
+	r.Gateway = readGateway(document)
+	r.Web = readWeb(document.Table.Table("web"))
+	r.Plugins = readPlugins(document.Table)
+	r.readPorts(drivers)
+	r.readLibrary()
+	for _, t := range document.Named("bridge") {
+		r.Bridges = append(r.Bridges, r.readBridge(t))
+	}
+	for _, t := range document.Named("route") {
+		r.Routes = append(r.Routes, r.readRoute(t))
+	}
+	for _, t := range document.Named("notify") {
+		r.Notices = append(r.Notices, r.readNotice(t))
+	}
+	if r.Warnings = document.Problems(); r.Warnings.Failed() {
+		return nil, r.Warnings
+	}
+	return r.Config, nil
+}
+
+func (r *reader) readLibrary() {
+	r.Library = pipeline.ReadLibrary(r.document.Table)
+	sources := []any{r.document.Fingerprint()}
+	for _, key := range pipeline.LibraryTables() {
+		sources = append(sources, r.document.Value(key))
+	}
+	r.libraryPrint = fingerprint(sources...)
+}

@@ -1,0 +1,62 @@
+package config
+
+import (
+	"time"
+
+	"github.com/fieldgw/fieldgw/core/pipeline"
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/sdk"
+)
+
+// DefaultMaxAge is how long a frame stays good where its rule does not say.
+const DefaultMaxAge = time.Second
+
+// Route is one [route.NAME].
+type Route struct {
+	Rule
+	// From holds the endpoints of each entry of the key from.
+	From  [][]Endpoint
+	To    []Endpoint
+	Match *pipeline.Match
+	Steps []pipeline.Step
+	// Priority replaces that of the frames, unless it is negative.
+	Priority int
+	// Fingerprint is the same in two configs if the steps do the same in both.
+	Fingerprint string
+}
+
+func readRule(t *sdk.Table) Rule {
+	return Rule{
+		Name:   t.Name(),
+		MaxAge: t.Duration("max_age", DefaultMaxAge, 100*time.Microsecond, time.Hour),
+		Order:  frame.OrderNamed(t.Enum("queue_order", "", frame.OrderNames()...)),
+	}
+}
+
+func (r *reader) readRoute(t *sdk.Table) *Route {
+	from, to := r.readEnds(t, "from"), r.readTargets(t, "to")
+	route := &Route{Rule: readRule(t), From: from.endpoints, To: to.all(), Priority: t.Int("priority", -1, 0, frame.MaxPriority)}
+	bus := soleBus(from.buses())
+	route.Match = pipeline.ReadMatch(t, "match", bus)
+	if bus == frame.CAN && usesAddresses(route.Match) {
+		t.Errorf("match", `CAN frames have no src or dst; match a part of the identifier with a mask, as id = "0x21/0xFF"`)
+	}
+	route.Steps = pipeline.ReadSteps(t, pipeline.Route{From: from.entries, To: to.entries, Match: route.Match, MaxAge: route.MaxAge, Library: r.Library})
+	if len(route.Steps) > 0 {
+		route.Fingerprint = fingerprint(r.libraryPrint, from.prints, to.prints, route.MaxAge,
+			t.Value("from"), t.Value("to"), t.Value("match"), t.Value("steps"))
+	}
+	return route
+}
+
+func usesAddresses(m *pipeline.Match) bool {
+	if m == nil {
+		return false
+	}
+	for _, c := range m.Conditions {
+		if c.Src != nil || c.Dst != nil || usesAddresses(c.Except) {
+			return true
+		}
+	}
+	return false
+}

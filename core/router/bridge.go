@@ -1,0 +1,181 @@
+package router
+
+import (
+	"slices"
+
+	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/core/lookup"
+	"github.com/fieldgw/fieldgw/core/pipeline"
+	"github.com/fieldgw/fieldgw/frame"
+)
+
+type bridge struct {
+	*config.Bridge
+	members []*member // by lookup.Place
+	table   *lookup.Table
+	guard   *loopGuard // nil without detect_loops
+	tally   *tally
+	marked  frame.Frame
+}
+
+// member is a segment of a bridge: a field port, or a gateway by all links that lead to it.
+type member struct {
+	bridge *bridge
+	place  lookup.Place
+	name   string
+	paths  []*endpoint
+	// gateway, bus and listenOnly are those of the paths.
+	gateway    uint32
+	bus        frame.Bus
+	listenOnly bool
+	// reach lists the members that this one's frames may go to.
+	reach []*member
+}
+
+type target struct {
+	*endpoint
+	bridge *bridge
+}
+
+func (r *Router) newBridge(c *config.Bridge) *bridge {
+	b := &bridge{Bridge: c, table: lookup.New(c.MaxEntries, c.Ageing), tally: &tally{}}
+	places := map[config.Endpoint]lookup.Place{}
+	for _, e := range r.endpointsOf(c.Members) {
+		m := b.memberFor(e)
+		e.members, places[e.Endpoint] = append(e.members, m), m.place
+	}
+	for _, m := range b.members {
+		for _, other := range b.members {
+			if other != m && !other.listenOnly && !hearEachOther(m, other) {
+				m.reach = append(m.reach, other)
+			}
+		}
+	}
+	for key, e := range c.Static {
+		b.table.Pin(key, places[e])
+	}
+	if c.DetectLoops {
+		b.guard = newLoopGuard()
+	}
+	return b
+}
+
+func (b *bridge) memberFor(e *endpoint) *member {
+	for _, m := range b.members {
+		if e.gateway != 0 && m.gateway == e.gateway {
+			m.name, m.paths = m.name+"+"+e.name, append(m.paths, e)
+			return m
+		}
+	}
+	info := e.port.info
+	b.members = append(b.members, &member{bridge: b, place: lookup.Place(len(b.members)), name: e.name,
+		paths: []*endpoint{e}, gateway: e.gateway, bus: info.Bus, listenOnly: info.ListenOnly})
+	return b.members[len(b.members)-1]
+}
+
+// hearEachOther reports whether two gateways share a link on which this one is no hub.
+func hearEachOther(a, b *member) bool {
+	return slices.ContainsFunc(a.paths, func(path *endpoint) bool {
+		return !path.port.info.Relay && slices.ContainsFunc(b.paths, func(other *endpoint) bool { return other.port == path.port })
+	})
+}
+
+// bridgeFrame sends one copy to each endpoint that any of from's bridges chooses.
+func (r *Router) bridgeFrame(from *endpoint, f *frame.Frame, now frame.Time) *pipeline.Stop {
+	fate := stopNoRoute
+	r.serial++
+	r.targets = r.targets[:0]
+	for _, m := range from.members {
+		if stop := r.choose(m, f, now); stop != stopNoRoute {
+			r.decide("bridge", m.bridge.Name, m.bridge.tally, stop)
+			fate = combine(fate, stop)
+		}
+	}
+	origin := f.Origin
+	if origin.Gateway == 0 {
+		var set uint32
+		for _, t := range r.targets {
+			set = linkSet(set, t.endpoint)
+		}
+		origin = r.nextOrigin(set)
+	}
+	for _, t := range r.targets {
+		r.work = *f
+		r.work.Peer, r.work.Origin = t.Peer, origin
+		applyRule(&r.work, &t.bridge.Rule)
+		r.out.Send(t.Port, &r.work)
+	}
+	return fate
+}
+
+// choose adds one bridge's targets. It returns stopNoRoute for a frame of a bus that
+// the bridge does not carry.
+func (r *Router) choose(from *member, f *frame.Frame, now frame.Time) *pipeline.Stop {
+	b := from.bridge
+	if !slices.ContainsFunc(from.reach, func(m *member) bool { return m.carries(f) }) {
+		return stopNoRoute
+	}
+	blocked := b.guard.blockedFor(f)
+	if blocked == from {
+		return stopLoop
+	}
+	if b.Addressing != lookup.Plain {
+		b.marked = *f
+		f = &b.marked
+		b.Addressing.Mark(f)
+	}
+	if b.Learn {
+		b.learn(from, f, now)
+	}
+	if (b.Allow != nil && !b.Allow.Matches(f)) || (b.Deny != nil && b.Deny.Matches(f)) {
+		return stopDenied
+	}
+	if f.Expired(now) || now.Sub(f.Entered) > b.MaxAge {
+		return stopExpired
+	}
+	stop, place := stopLocal, b.destination(f, now)
+	for _, m := range from.reach {
+		switch {
+		case !m.carries(f) || (place != lookup.Nowhere && place != m.place):
+		case m == blocked:
+			stop = combine(stop, stopLoop)
+		default:
+			stop = nil
+			r.aim(m)
+		}
+	}
+	return stop
+}
+
+func (m *member) carries(f *frame.Frame) bool { return m.bus == f.Bus || m.bus == frame.AnyBus }
+
+func (r *Router) aim(m *member) {
+	for _, e := range m.paths {
+		if e.serial != r.serial {
+			e.serial = r.serial
+			r.targets = append(r.targets, target{e, m.bridge})
+		}
+	}
+}
+
+func (b *bridge) learn(from *member, f *frame.Frame, now frame.Time) {
+	if f.Has(frame.HasSrc) {
+		b.table.Learn(lookup.Address(f.Bus, f.Src), from.place, now)
+	}
+	// J1939 has no remote frames, and so many identifiers that they would crowd out the nodes.
+	if f.Bus == frame.CAN && !f.Has(frame.Remote) && (b.Addressing != lookup.J1939 || !f.Has(frame.Extended)) {
+		b.table.Learn(lookup.Identifier(f.ID, f.Has(frame.Extended)), from.place, now)
+	}
+}
+
+// destination returns the only place that needs the frame, or lookup.Nowhere. A CAN
+// data frame has none: a bus shows who produces it, but never who listens.
+func (b *bridge) destination(f *frame.Frame, now frame.Time) lookup.Place {
+	switch {
+	case f.Has(frame.HasDst):
+		return b.table.Find(lookup.Address(f.Bus, f.Dst), now)
+	case f.Bus == frame.CAN && f.Has(frame.Remote):
+		return b.table.Find(lookup.Identifier(f.ID, f.Has(frame.Extended)), now)
+	}
+	return lookup.Nowhere
+}

@@ -1,0 +1,243 @@
+// Package router decides where each frame goes, and counts what became of it. It
+// does no I/O and reads no clock, so a gateway, `replay` and `sim` run the same code.
+//
+// A frame passes these stages, in the order in which it came from its port or peer:
+//
+//	admit    is it possible, and has it come full circle?   router.go
+//	merge    a second copy from a redundant link stops here  merge.go
+//	watch    a suspected loop is probed                      loop.go
+//	bridge   learn, filter, look up or flood                 bridge.go
+//	route    match, steps                                    route.go
+//	send     origin, deadline, Output                        send.go
+package router
+
+import (
+	"math/rand/v2"
+
+	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/core/pipeline"
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/sdk"
+)
+
+// maxHops is how many links a frame may cross.
+const maxHops = 16
+
+// Output takes the frames that leave.
+type Output interface {
+	// Send is given a frame that is valid during the call, for a position in Config.Ports.
+	Send(port int, f *frame.Frame)
+}
+
+// Observer is told what happens to each frame that enters.
+type Observer interface {
+	// Decided is called for each bridge or route that had a say. A nil stop means that it
+	// sent the frame on.
+	Decided(kind, rule string, stop *pipeline.Stop)
+	// Settled is called last. A nil stop means that at least one rule sent the frame on.
+	Settled(from config.Endpoint, f *frame.Frame, stop *pipeline.Stop)
+}
+
+var (
+	stopNoRoute     = pipeline.Filter("no_route")
+	stopDenied      = pipeline.Filter("denied")
+	stopLocal       = pipeline.Filter("local")
+	stopDuplicate   = pipeline.Filter("duplicate")
+	stopLoop        = pipeline.Drop("loop")
+	stopHopLimit    = pipeline.Drop("hop_limit")
+	stopOvertaken   = pipeline.Drop("overtaken")
+	stopExpired     = pipeline.Drop("expired")
+	stopInvalid     = pipeline.Drop("invalid")
+	stopWrongBus    = pipeline.Drop("wrong_bus")
+	stopUnknownPeer = pipeline.Drop("unknown_peer")
+	stopReloaded    = pipeline.Drop("port_removed")
+)
+
+// Router is the forwarding state of one gateway. It is for one goroutine.
+type Router struct {
+	// Observer may be set, or changed between calls.
+	Observer Observer
+
+	config  *config.Config
+	out     Output
+	gateway uint32
+	random  *rand.Rand
+
+	ports    []*port
+	bridges  []*bridge
+	routes   []*route
+	emitters []*route
+	notices  []*notice
+
+	origins origins
+	merger  merger
+	// lapped is the last sign of a loop through links.
+	lapped loopSign
+	// due is a time before which Tick has nothing to do.
+	due frame.Time
+
+	// serial numbers the frames, so that an endpoint knows whether it has this one.
+	serial  uint64
+	targets []target
+	work    frame.Frame
+	buffer  [frame.MaxPayload]byte
+	context pipeline.Context
+}
+
+type port struct {
+	info      *sdk.PortInfo
+	endpoints []*endpoint // by Frame.Peer; a link's first is nil
+	tally     *tally
+}
+
+// endpoint is a field port or one peer of a link port.
+type endpoint struct {
+	config.Endpoint
+	name    string
+	hash    uint32 // of name
+	gateway uint32 // the peer's; 0 on a field port
+	port    *port
+	up      bool
+	serial  uint64
+
+	members []*member
+	index   *pipeline.Index // of routes
+	routes  []routeEntry
+}
+
+// New returns a router for a config, which it takes over. The seed must differ from
+// one start of a gateway to the next, as peers tell its frames from earlier ones by it.
+func New(c *config.Config, out Output, seed uint64) *Router {
+	r := &Router{config: c, out: out, gateway: frame.GatewayID(c.Gateway.Name), random: rand.New(rand.NewPCG(seed, 0))}
+	r.origins.streams, r.merger.streams = map[uint32]*frame.Origin{}, map[streamKey]*stream{}
+	for i, cp := range c.Ports {
+		p := &port{info: &cp.Setup.Info, tally: &tally{}, endpoints: make([]*endpoint, 1+len(cp.Setup.Info.Peers))}
+		for peer := range p.endpoints {
+			if p.info.IsLink() == (peer == 0) {
+				continue
+			}
+			e := &endpoint{Endpoint: config.Endpoint{Port: i, Peer: uint16(peer)}, port: p}
+			e.name = c.NameOf(e.Endpoint)
+			if e.hash = frame.GatewayID(e.name); peer > 0 {
+				e.gateway = frame.GatewayID(p.info.Peers[peer-1])
+			}
+			p.endpoints[peer] = e
+		}
+		r.ports = append(r.ports, p)
+	}
+	for _, b := range c.Bridges {
+		r.bridges = append(r.bridges, r.newBridge(b))
+	}
+	r.buildRoutes()
+	for _, n := range c.Notices {
+		r.notices = append(r.notices, &notice{Notice: n, paths: r.endpointsOf(n.Paths), to: r.endpointsOf(n.To)})
+	}
+	return r
+}
+
+func (r *Router) endpointsOf(list []config.Endpoint) []*endpoint {
+	endpoints := make([]*endpoint, len(list))
+	for i, e := range list {
+		endpoints[i] = r.ports[e.Port].endpoints[e.Peer]
+	}
+	return endpoints
+}
+
+func (p *port) endpoint(peer uint16) *endpoint {
+	if int(peer) >= len(p.endpoints) {
+		return nil
+	}
+	return p.endpoints[peer]
+}
+
+// Route takes a frame that a port received. It may change f, but keeps no part of it.
+func (r *Router) Route(port int, f *frame.Frame, now frame.Time) {
+	p := r.ports[port]
+	p.tally.entered++
+	if f.Entered == 0 || f.Entered > now {
+		f.Entered = now
+	}
+	link := p.info.IsLink()
+	if !link {
+		f.Peer, f.Hops, f.Origin = 0, 0, frame.Origin{}
+	}
+	var stop *pipeline.Stop
+	switch from := p.endpoint(f.Peer); {
+	case from == nil:
+		stop = stopUnknownPeer
+	case f.Validate() != nil:
+		stop = stopInvalid
+	case !link && f.Bus != p.info.Bus:
+		stop = stopWrongBus
+	case !link:
+		r.watch(from, f, now)
+	case f.Origin.Gateway == r.gateway:
+		stop = stopLoop
+		r.lapped.note("this gateway's own frames come back from ", from, now)
+	case f.Hops >= maxHops:
+		stop = stopHopLimit
+		r.lapped.note("frames that have crossed too many links come from ", from, now)
+	default:
+		f.Hops++
+		r.merge(from, f, now)
+	}
+	if stop != nil {
+		r.settle(config.Endpoint{Port: port, Peer: f.Peer}, f, stop)
+	}
+}
+
+// forward offers the frame to every rule. Its fate is the best that any gave it,
+// except that a loss is not hidden behind a filter.
+func (r *Router) forward(from *endpoint, f *frame.Frame, now frame.Time) {
+	fate := stopNoRoute
+	if len(from.members) > 0 {
+		fate = r.bridgeFrame(from, f, now)
+	}
+	if from.index != nil {
+		for _, i := range from.index.Find(f) {
+			fate = combine(fate, r.routeFrame(from.routes[i], f, now))
+		}
+	}
+	r.settle(from.Endpoint, f, fate)
+}
+
+func combine(fate, stop *pipeline.Stop) *pipeline.Stop {
+	if fate != nil && (stop == nil || fate == stopNoRoute || (stop.Lost && !fate.Lost)) {
+		return stop
+	}
+	return fate
+}
+
+func (r *Router) settle(from config.Endpoint, f *frame.Frame, stop *pipeline.Stop) {
+	r.ports[from.Port].tally.count(stop)
+	if r.Observer != nil {
+		r.Observer.Settled(from, f, stop)
+	}
+}
+
+func (r *Router) decide(kind, rule string, t *tally, stop *pipeline.Stop) {
+	t.entered++
+	t.count(stop)
+	if r.Observer != nil {
+		r.Observer.Decided(kind, rule, stop)
+	}
+}
+
+// Tick does what is due, and returns when it must be called again. Call it after
+// Route and Peer too, as they can bring that time forward.
+func (r *Router) Tick(now frame.Time) frame.Time {
+	if now < r.due {
+		return r.due
+	}
+	r.due = frame.Never
+	r.releaseStreams(now)
+	for _, b := range r.bridges {
+		r.advanceProbe(b, now)
+	}
+	for _, route := range r.emitters {
+		r.emit(route, now)
+	}
+	return r.due
+}
+
+func (r *Router) wakeAt(t frame.Time) { r.due = min(r.due, t) }

@@ -1,0 +1,170 @@
+package router
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/fieldgw/fieldgw/core/lookup"
+	"github.com/fieldgw/fieldgw/core/pipeline"
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/sdk"
+)
+
+// tally counts what became of frames.
+type tally struct {
+	entered, forwarded uint64
+	stops              []stopCount // few, so a search beats a map
+}
+
+type stopCount struct {
+	stop  *pipeline.Stop
+	count uint64
+}
+
+func (t *tally) count(stop *pipeline.Stop) {
+	if stop == nil {
+		t.forwarded++
+		return
+	}
+	for i := range t.stops {
+		if known := t.stops[i].stop; known == stop || *known == *stop {
+			t.stops[i].count++
+			return
+		}
+	}
+	t.stops = append(t.stops, stopCount{stop, 1})
+}
+
+// Fates says what became of the frames of a port or rule:
+// Frames = Forwarded + Held + the totals of Filtered and Dropped.
+type Fates struct {
+	Frames    uint64 `json:"frames"`
+	Forwarded uint64 `json:"forwarded"`
+	// Held frames wait for a slower path or for the end of a loop probe.
+	Held     uint64     `json:"held"`
+	Filtered sdk.Counts `json:"filtered"`
+	Dropped  sdk.Counts `json:"dropped"`
+}
+
+func (t *tally) fates() Fates {
+	f := Fates{Frames: t.entered, Forwarded: t.forwarded, Filtered: sdk.Counts{}, Dropped: sdk.Counts{}}
+	for _, s := range t.stops {
+		if s.stop.Lost {
+			f.Dropped[s.stop.Reason] += s.count
+		} else {
+			f.Filtered[s.stop.Reason] += s.count
+		}
+	}
+	return f
+}
+
+// RuleStatus is the report on a bridge or route.
+type RuleStatus struct {
+	Name string `json:"name"`
+	// From and To are the same for a bridge.
+	From []string `json:"from"`
+	To   []string `json:"to"`
+	Fates
+}
+
+// BridgeStatus is the report on a bridge.
+type BridgeStatus struct {
+	RuleStatus
+	Entries int `json:"entries"`
+	lookup.Counters
+	Loops uint64 `json:"loops"`
+}
+
+// Status is the router's report.
+type Status struct {
+	// Ports is in the order of Config.Ports.
+	Ports   []Fates
+	Bridges []BridgeStatus
+	Routes  []RuleStatus
+}
+
+// Status returns a report that shares no memory with the router.
+func (r *Router) Status(now frame.Time) Status {
+	s := Status{Bridges: []BridgeStatus{}, Routes: make([]RuleStatus, len(r.routes))}
+	for _, p := range r.ports {
+		s.Ports = append(s.Ports, p.tally.fates())
+	}
+	for _, stream := range r.merger.waiting {
+		countHeld(s.Ports, stream.held)
+	}
+	for _, b := range r.bridges {
+		members := names(r.endpointsOf(b.Members))
+		status := BridgeStatus{RuleStatus: RuleStatus{b.Name, members, members, b.tally.fates()}, Entries: b.table.Len(now)}
+		status.Counters = b.table.Counters
+		if b.guard != nil {
+			status.Loops = b.guard.loopsSeen
+			countHeld(s.Ports, b.guard.probe.held)
+		}
+		s.Bridges = append(s.Bridges, status)
+	}
+	for i, rt := range r.routes {
+		s.Routes[i] = RuleStatus{Name: rt.rule.Name, To: names(rt.to), Fates: rt.tally.fates()}
+		for _, entry := range r.config.Routes[i].From {
+			s.Routes[i].From = append(s.Routes[i].From, names(r.endpointsOf(entry))...)
+		}
+	}
+	return s
+}
+
+func countHeld(ports []Fates, held []heldFrame) {
+	for i := range held {
+		ports[held[i].from.Port].Held++
+	}
+}
+
+func names(endpoints []*endpoint) []string {
+	list := make([]string, len(endpoints))
+	for i, e := range endpoints {
+		list[i] = e.name
+	}
+	return list
+}
+
+// Loops describes the loops that are there now, or were within the last minute.
+func (r *Router) Loops(now frame.Time) (loops []string) {
+	if sign := r.lapped; sign.what != "" && now.Sub(sign.at) < loopMemory {
+		loops = append(loops, "loop through links: "+sign.what+sign.where)
+	}
+	for _, b := range r.bridges {
+		if g := b.guard; g != nil && g.cut != nil && now <= g.cutUntil {
+			loops = append(loops, fmt.Sprintf("loop at bridge %s: %s are also joined by another path; what circles is stopped at %s", b.Name, g.between, g.cut.name))
+		}
+	}
+	return loops
+}
+
+// TableEntry is one line of a bridge's table.
+type TableEntry struct {
+	Bridge string    `json:"bridge"`
+	Bus    frame.Bus `json:"bus"`
+	Kind   string    `json:"kind"`
+	Value  uint32    `json:"value"`
+	Place  string    `json:"place"`
+	Static bool      `json:"static"`
+	// AgeMillis is the time since it was last heard, or -1 if it never was.
+	AgeMillis int64  `json:"age_ms"`
+	Moves     uint64 `json:"moves"`
+	// Contested entries are heard in several places, so frames for them are flooded.
+	Contested bool `json:"contested"`
+}
+
+// Table returns the entries of all bridges.
+func (r *Router) Table(now frame.Time) []TableEntry {
+	entries := []TableEntry{}
+	for _, b := range r.bridges {
+		for _, e := range b.table.Entries(now) {
+			age := int64(now.Sub(e.Seen) / time.Millisecond)
+			if e.Static && e.Seen == 0 {
+				age = -1
+			}
+			entries = append(entries, TableEntry{b.Name, e.Key.Bus(), e.Key.Kind(), e.Key.Value(),
+				b.members[e.Place].name, e.Static, age, e.Moves, b.table.Contested(&e, now)})
+		}
+	}
+	return entries
+}
