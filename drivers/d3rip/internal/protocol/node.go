@@ -32,6 +32,7 @@ type Counters struct {
 	FailedTests           uint64
 	Rollbacks             uint64 // adopted, its own too
 	Overdue               uint64 // requests served at or after their deadline
+	Missed                uint64 // its own real-time slots that it did not use for the request
 	LateFrames            uint64 // heard after their slot
 	RealTime, NonRealTime uint64 // slots
 	// Silent counts the slots in which nothing was heard, by their owner's number.
@@ -42,8 +43,9 @@ type Counters struct {
 // arrives, and Send once if Mine says so. It holds no data, so a rollback can repeat none.
 type Node struct {
 	Counters
-	// LastRollback describes the latest rollback that the node adopted.
-	LastRollback struct{ Checkpoint, Announced int64 }
+	// LastRollback describes the latest rollback that the node adopted, in slots before
+	// its announcement: the checkpoint, and the node's own failed test, or 0.
+	LastRollback struct{ Rewound, Failed int64 }
 
 	config   *Config
 	checksum uint32
@@ -63,6 +65,7 @@ type Node struct {
 	checkpoints []state // a ring, by slot
 	floor       int64   // no checkpoint is older
 	failed      bool
+	failedAt    int64
 	fallback    state // failed: the checkpoint to announce
 	usurp       bool  // an injected fault
 
@@ -169,12 +172,18 @@ func (n *Node) endSlot() {
 	} else {
 		n.RealTime++
 	}
+	if owner.Channel != 0 && owner.Node == n.id && (!h.sent || n.failed) {
+		n.Missed++
+	}
 	if !h.any && int(owner.Node) < len(n.Silent) {
 		n.Silent[owner.Node]++
 	}
 	if h.rollbackBy != 0 {
 		n.Rollbacks++
-		n.LastRollback.Checkpoint, n.LastRollback.Announced = h.checkpoint, n.state.slot
+		n.LastRollback.Rewound, n.LastRollback.Failed = n.state.slot-h.checkpoint, 0
+		if n.failed {
+			n.LastRollback.Failed = n.state.slot - n.failedAt
+		}
 		n.state.copyFrom(&h.adopted)
 		n.floor, n.failed = n.state.slot, false
 	} else {
@@ -197,7 +206,7 @@ func (n *Node) endSlot() {
 func (n *Node) fail() {
 	if !n.failed {
 		n.FailedTests++
-		n.failed = true
+		n.failed, n.failedAt = true, n.state.slot
 		n.fallback.copyFrom(n.checkpointOf(max(n.state.slot-int64(n.config.Rewind), n.floor)))
 	}
 }
