@@ -32,8 +32,8 @@ type Config struct {
 // PeerConfig is one [port.NAME.peer.NAME] table.
 type PeerConfig struct {
 	Name string
-	// keys are all accepted; the first is used for calling. A clear link has the zero key.
-	keys []keyfile.Key
+	// Keys are all accepted; the first is used for calling. A clear link has the zero key.
+	Keys []keyfile.Key
 }
 
 // Options documents the keys that ReadConfig reads.
@@ -77,7 +77,7 @@ func ReadConfig(c *sdk.Config, eachPeer func(t *sdk.Table)) *Config {
 	linkKeys, keyless := config.readKeys(c.Table), len(tables) == 0
 	names := map[uint32]string{frame.GatewayID(c.Gateway): c.Gateway}
 	for _, t := range tables {
-		peer, id := PeerConfig{Name: t.Name(), keys: linkKeys}, frame.GatewayID(t.Name())
+		peer, id := PeerConfig{Name: t.Name(), Keys: linkKeys}, frame.GatewayID(t.Name())
 		if other, taken := names[id]; other == peer.Name {
 			t.Errorf("", "%q is this gateway's own name; a peer is named as the other gateway names itself", peer.Name)
 		} else if taken {
@@ -85,7 +85,7 @@ func ReadConfig(c *sdk.Config, eachPeer func(t *sdk.Table)) *Config {
 		}
 		names[id] = peer.Name
 		if t.Has("key_file") {
-			peer.keys = config.readKeys(t)
+			peer.Keys = config.readKeys(t)
 		} else {
 			keyless = true
 		}

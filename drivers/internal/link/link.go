@@ -216,7 +216,7 @@ func (l *Link) Update(config *Config) bool {
 	retimed := config.Timeout != l.config.Timeout
 	l.config = config
 	for i, p := range l.peers {
-		p.setKeys(config.Peers[i].keys, retimed)
+		p.setKeys(config.Peers[i].Keys, retimed)
 	}
 	return true
 }

@@ -53,7 +53,7 @@ type stream struct {
 }
 
 func newPeer(l *Link, number uint16, c PeerConfig) *peer {
-	return &peer{link: l, number: number, id: frame.GatewayID(c.Name), name: c.Name, keys: c.keys, life: be.Uint64(random(8))}
+	return &peer{link: l, number: number, id: frame.GatewayID(c.Name), name: c.Name, keys: c.Keys, life: be.Uint64(random(8))}
 }
 
 func (p *peer) stream(class uint8) *stream {

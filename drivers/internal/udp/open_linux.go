@@ -8,10 +8,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/fieldgw/fieldgw/drivers/internal/inbox"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
-// socketBuffer is asked for in both directions. Datagrams for a neighbour that does
+// socketBuffer is asked for sending. Datagrams for a neighbour that does
 // not answer ARP stay charged to the socket, so with the usual size one dead peer
 // would block all others.
 const socketBuffer = 4 << 20
@@ -33,7 +34,7 @@ func Open(host *sdk.Host, config Config) (*Conn, error) {
 	if config.MaxDatagram == 0 {
 		config.MaxDatagram = 2048
 	}
-	c := newConn(host, config.MaxDatagram)
+	c := newConn(host)
 	err := c.open(config)
 	if errors.Is(err, unix.EAFNOSUPPORT) && config.Listen.Addr() == netip.IPv6Unspecified() {
 		config.Listen = netip.AddrPortFrom(netip.IPv4Unspecified(), config.Listen.Port())
@@ -62,19 +63,9 @@ func (c *Conn) open(config Config) (err error) {
 	return err
 }
 
-func (c *Conn) setOptions(config Config) error {
-	// Each of these only improves on a default: the second choice is for a kernel or
-	// a user that may not have the first.
-	for _, o := range []struct{ first, second, value int }{
-		{unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, socketBuffer},
-		{unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, socketBuffer},
-		{unix.SO_TIMESTAMPNS_NEW, unix.SO_TIMESTAMPNS, 1},
-	} {
-		if unix.SetsockoptInt(c.fd, unix.SOL_SOCKET, o.first, o.value) != nil {
-			_ = unix.SetsockoptInt(c.fd, unix.SOL_SOCKET, o.second, o.value)
-		}
-	}
-	err := unix.SetsockoptInt(c.fd, unix.SOL_SOCKET, unix.SO_RXQ_OVFL, 1)
+func (c *Conn) setOptions(config Config) (err error) {
+	inbox.Prefer(c.fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, socketBuffer)
+	c.in, err = inbox.New(c.host, c.fd, Batch, config.MaxDatagram)
 	if c.family == unix.AF_INET6 {
 		err = errors.Join(err, unix.SetsockoptInt(c.fd, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 0),
 			unix.SetsockoptInt(c.fd, unix.IPPROTO_IPV6, unix.IPV6_TCLASS, config.DSCP<<2))
@@ -91,7 +82,7 @@ func (c *Conn) setOptions(config Config) error {
 }
 
 func (c *Conn) bind(listen netip.AddrPort) error {
-	name := &c.out.names[0]
+	name := &c.names[0]
 	size := name.set(listen, c.family, &c.zones)
 	if _, _, errno := unix.Syscall(unix.SYS_BIND, uintptr(c.fd), uintptr(unsafe.Pointer(name)), uintptr(size)); errno != 0 {
 		return errno

@@ -106,20 +106,6 @@ func TestFloodIsCountedAndBackdated(t *testing.T) {
 	})
 }
 
-func TestSettingTheDateNeverMakesADatagramYounger(t *testing.T) {
-	const s, date = int64(time.Second), int64(1_700_000_000 * time.Second)
-	empty := instant{mono: frame.Time(100 * s), wall: date}
-	for _, step := range []int64{0, s, -s, 3 * s, -3 * s, 3600 * s, -3600 * s} {
-		now := instant{mono: frame.Time(110 * s), wall: date + 10*s + step}
-		for _, stamp := range []int64{date + 4*s, date + 4*s + step} { // stamped before or after the step
-			at := arrival(stamp, empty, now)
-			if exact := step == 0 || max(step, -step) > 10*s; at > frame.Time(104*s) || at < empty.mono || exact && at != frame.Time(104*s) {
-				t.Errorf("step %v: arrived at 104s, dated %v", time.Duration(step), time.Duration(at))
-			}
-		}
-	}
-}
-
 func TestAddressProblems(t *testing.T) {
 	for text, want := range map[string]string{
 		"127.0.0.1:1": "", "crane.example:1": "", "127.0.0.1": "an address and a port", "127.0.0.1:70000": "65535",
