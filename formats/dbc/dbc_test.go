@@ -44,7 +44,11 @@ func decode(t *testing.T, db *File, text string) string {
 	if m == nil {
 		return "unknown"
 	}
-	return m.Decode(f.Data).String()
+	var parts []string
+	for _, r := range m.Decode(f.Data).Readings {
+		parts = append(parts, r.Signal.Name+"="+r.String())
+	}
+	return m.Name + ": " + strings.Join(parts, ", ")
 }
 
 const (

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"math"
 	"strconv"
-	"strings"
-	"unicode"
+
+	"github.com/fieldgw/fieldgw/frame"
 )
 
 // Reading is one signal as found in one payload.
@@ -47,7 +47,6 @@ func (r Reading) Value() float64 {
 }
 
 // String returns the value with its unit and label, as in "0 km/h (standstill)".
-// It holds no control characters, whatever the file did.
 func (r Reading) String() string {
 	text := r.Number()
 	if r.Signal.Unit != "" {
@@ -56,16 +55,7 @@ func (r Reading) String() string {
 	if label, ok := r.Signal.Labels[r.Raw]; ok {
 		text += " (" + label + ")"
 	}
-	return printable(text)
-}
-
-func printable(text string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsControl(r) {
-			return ' '
-		}
-		return r
-	}, text)
+	return text
 }
 
 // Decoded is one payload in words.
@@ -85,15 +75,6 @@ func (m *Message) Decode(data []byte) Decoded {
 	return d
 }
 
-// String returns one line, as in "Engine: Speed=1200 rpm, Gear=2".
-func (d Decoded) String() string {
-	parts := make([]string, len(d.Readings))
-	for i, r := range d.Readings {
-		parts[i] = r.Signal.Name + "=" + r.String()
-	}
-	return printable(d.Message + ": " + strings.Join(parts, ", "))
-}
-
 // MarshalJSON gives {"message": NAME, "signals": {NAME: number}}. JSON has no NaN
 // or infinity, so they become null.
 func (d Decoded) MarshalJSON() ([]byte, error) {
@@ -108,10 +89,19 @@ func (d Decoded) MarshalJSON() ([]byte, error) {
 	return json.Marshal(map[string]any{"message": d.Message, "signals": signals})
 }
 
-// Check says why data cannot be decoded in full, if it cannot.
-func (m *Message) Check(data []byte) error {
-	if m.Err == nil && len(data) < m.Length {
-		return fmt.Errorf("the frame has %d bytes, but the message %s has %d", len(data), m.Name, m.Length)
+// Decode finds a frame's message and reads it. For a frame that is too short it
+// returns the signals that are there, and an error.
+func (d *File) Decode(f *frame.Frame) (Decoded, error) {
+	m := d.Find(f)
+	switch {
+	case m == nil:
+		return Decoded{}, fmt.Errorf("the DBC file has no message with the identifier of %s", f)
+	case m.Err != nil:
+		return Decoded{}, m.Err
+	case f.Has(frame.Remote):
+		return m.Decode(nil), nil
+	case len(f.Data) < m.Length:
+		return m.Decode(f.Data), fmt.Errorf("the frame has %d bytes, but the message %q has %d", len(f.Data), m.Name, m.Length)
 	}
-	return m.Err
+	return m.Decode(f.Data), nil
 }

@@ -21,15 +21,20 @@ func Decode(raw []byte) string {
 			raw = decoded
 		}
 	}
+	raw = clean(raw)
+	if bytes.IndexByte(raw, '\r') < 0 {
+		return string(raw)
+	}
+	return lineEnds.Replace(string(raw))
+}
+
+func clean(raw []byte) []byte {
 	raw = bytes.TrimLeft(raw, "\uFEFF")
 	raw = bytes.TrimSuffix(raw, []byte{0x1A}) // DOS's end-of-file mark
 	if !utf8.Valid(raw) {
 		raw = fromWindows1252(raw)
 	}
-	if bytes.IndexByte(raw, '\r') < 0 {
-		return string(raw)
-	}
-	return lineEnds.Replace(string(raw))
+	return raw
 }
 
 // utf16Order goes by the mark, or by the zero half of the first character.
