@@ -1,0 +1,5 @@
+package drivers
+
+import "github.com/fieldgw/fieldgw/drivers/cannelloni"
+
+func init() { register(cannelloni.Driver()) }
