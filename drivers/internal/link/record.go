@@ -36,9 +36,9 @@ const (
 // Cost returns the most bytes that f takes of a message, whatever its times and its
 // Origin. Frames that follow a similar one take far less.
 func Cost(f *frame.Frame) int {
-	n := fixedRecordHead + varintSize(uint32(f.Bus)) + varintSize(uint32(f.Flags)) + varintSize(f.ID) + varintSize(uint32(len(f.Data))) + len(f.Data)
-	if f.Src|f.Dst|f.Aux != 0 {
-		n += varintSize(f.Src) + varintSize(f.Dst) + varintSize(f.Aux)
+	n := fixedRecordHead + len(f.Data)
+	for _, field := range [...]uint32{uint32(f.Bus), uint32(f.Flags), f.Src, f.Dst, f.Aux, f.ID, uint32(len(f.Data))} {
+		n += varintSize(field)
 	}
 	return n
 }

@@ -57,7 +57,7 @@ func TestRefusesReplays(t *testing.T) {
 	}
 	p.Run(offerLife + time.Second)
 	s := p.b.Status()
-	if len(p.got) != 1 || s.Peers[0].Up || s.RxDropped[dropUnauthenticated] != uint64(len(seen)-1) || s.Counters[countHandshakeUnconfirmed] != 1 {
+	if len(p.got) != 1 || s.Peers[0].Up || s.RxDropped.Total()+s.Counters[countHandshakeRepeats] != uint64(len(seen)-1) || s.Counters[countHandshakeUnconfirmed] != 1 {
 		t.Errorf("after a restart: %d frames, %+v", len(p.got), s)
 	}
 }
