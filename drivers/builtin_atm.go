@@ -1,0 +1,5 @@
+package drivers
+
+import "github.com/fieldgw/fieldgw/drivers/atm"
+
+func init() { register(atm.Driver()) }
