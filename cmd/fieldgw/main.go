@@ -78,6 +78,7 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 }
 
 func main() {
+	catalog().ServeIfAsked()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends a command that ignores the first
 	os.Exit(execute(ctx, os.Args[1:], os.Stdout, os.Stderr))

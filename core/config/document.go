@@ -65,9 +65,9 @@ type Document struct {
 	Dir string
 	// Values is the file as it was decoded.
 	Values map[string]any
-	file  string
-	lines *lineNode
-	more  []sdk.Problem
+	file   string
+	lines  *lineNode
+	more   []sdk.Problem
 }
 
 // ReadDocument reads a TOML file as any editor saved it. An error is a Problems.

@@ -139,3 +139,12 @@ func fingerprint(values ...any) string {
 	sum := sha256.Sum256(all.Bytes())
 	return string(sum[:])
 }
+
+// ReadGateway reads only the table [gateway] of a config, whatever else is wrong with it.
+func ReadGateway(path string) (Gateway, error) {
+	document, err := ReadDocument(path)
+	if err != nil {
+		return Gateway{}, err
+	}
+	return readGateway(document), nil
+}

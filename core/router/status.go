@@ -2,8 +2,10 @@ package router
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
+	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/lookup"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
@@ -83,33 +85,50 @@ type Status struct {
 	Routes  []RuleStatus
 }
 
-// Status returns a report that shares no memory with the router.
-func (r *Router) Status(now frame.Time) Status {
-	s := Status{Bridges: []BridgeStatus{}, Routes: make([]RuleStatus, len(r.routes))}
+// Snapshot is a router's counters at one moment. Taking it is quick, and any goroutine
+// may then make a Status of it, so that a large table does not hold up forwarding.
+type Snapshot struct {
+	config *config.Config
+	status Status
+	routes []tally
+}
+
+// Snapshot copies the counters.
+func (r *Router) Snapshot(now frame.Time) Snapshot {
+	s := Snapshot{config: r.config, status: Status{Bridges: []BridgeStatus{}}, routes: make([]tally, len(r.routes))}
 	for _, p := range r.ports {
-		s.Ports = append(s.Ports, p.tally.fates())
+		s.status.Ports = append(s.status.Ports, p.tally.fates())
 	}
 	for _, stream := range r.merger.waiting {
-		countHeld(s.Ports, stream.held)
+		countHeld(s.status.Ports, stream.held)
 	}
 	for _, b := range r.bridges {
-		members := names(r.endpointsOf(b.Members))
+		members := names(r.config, b.Members)
 		status := BridgeStatus{RuleStatus: RuleStatus{b.Name, members, members, b.tally.fates()}, Entries: b.table.Len(now)}
 		status.Counters = b.table.Counters
 		if b.guard != nil {
 			status.Loops = b.guard.loopsSeen
-			countHeld(s.Ports, b.guard.probe.held)
+			countHeld(s.status.Ports, b.guard.probe.held)
 		}
-		s.Bridges = append(s.Bridges, status)
+		s.status.Bridges = append(s.status.Bridges, status)
 	}
 	for i, rt := range r.routes {
-		s.Routes[i] = RuleStatus{Name: rt.rule.Name, To: names(rt.to), Fates: rt.tally.fates()}
-		for _, entry := range r.config.Routes[i].From {
-			s.Routes[i].From = append(s.Routes[i].From, names(r.endpointsOf(entry))...)
-		}
+		s.routes[i] = tally{rt.tally.entered, rt.tally.forwarded, slices.Clone(rt.tally.stops)}
 	}
 	return s
 }
+
+// Status returns the report.
+func (s Snapshot) Status() Status {
+	s.status.Routes = make([]RuleStatus, len(s.routes))
+	for i, c := range s.config.Routes {
+		s.status.Routes[i] = RuleStatus{c.Name, names(s.config, slices.Concat(c.From...)), names(s.config, c.To), s.routes[i].fates()}
+	}
+	return s.status
+}
+
+// Status returns a report that shares no memory with the router.
+func (r *Router) Status(now frame.Time) Status { return r.Snapshot(now).Status() }
 
 func countHeld(ports []Fates, held []heldFrame) {
 	for i := range held {
@@ -117,10 +136,10 @@ func countHeld(ports []Fates, held []heldFrame) {
 	}
 }
 
-func names(endpoints []*endpoint) []string {
+func names(c *config.Config, endpoints []config.Endpoint) []string {
 	list := make([]string, len(endpoints))
 	for i, e := range endpoints {
-		list[i] = e.name
+		list[i] = c.NameOf(e)
 	}
 	return list
 }

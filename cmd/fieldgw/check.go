@@ -1,0 +1,81 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/core/host"
+	"github.com/fieldgw/fieldgw/drivers"
+	"github.com/fieldgw/fieldgw/internal/plain"
+)
+
+func catalog() host.Catalog { return host.Catalog{Builtin: drivers.Builtin()} }
+
+// loadConfig checks a config, and prints its problems and warnings to standard error.
+func loadConfig(cmd *cobra.Command, path string) (*config.Config, error) {
+	c, err := config.Load(path, catalog())
+	if err != nil {
+		return nil, showProblems(cmd.ErrOrStderr(), err)
+	}
+	printProblems(cmd.ErrOrStderr(), c.Warnings)
+	return c, nil
+}
+
+// showProblems prints an error that lists a file's problems, and passes on any other.
+func showProblems(w io.Writer, err error) error {
+	problems, ok := errors.AsType[config.Problems](err)
+	if !ok {
+		return err
+	}
+	printProblems(w, problems)
+	return errNo
+}
+
+func printProblems(w io.Writer, problems config.Problems) {
+	for _, p := range problems {
+		fmt.Fprintln(w, p)
+	}
+}
+
+func init() { addCommand(checkCommand) }
+
+func checkCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "check CONFIG",
+		Short: "List every problem of a config, without opening a device",
+		Args:  cobra.ExactArgs(1),
+	}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		c, err := config.Load(args[0], catalog())
+		problems, _ := errors.AsType[config.Problems](err)
+		if err == nil {
+			problems = c.Warnings
+		}
+		out := cmd.OutOrStdout()
+		if *asJSON {
+			if err := printJSON(out, map[string]any{"ok": err == nil, "problems": append(config.Problems{}, problems...)}); err != nil {
+				return err
+			}
+		} else if printProblems(out, problems); err == nil {
+			fmt.Fprintf(out, "%s: ok (%s, %s, %s)\n", plain.Text(args[0]),
+				counted(len(c.Ports), "port"), counted(len(c.Bridges), "bridge"), counted(len(c.Routes), "route"))
+		}
+		if err != nil {
+			return errNo
+		}
+		return nil
+	}
+	return cmd
+}
+
+func counted(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}

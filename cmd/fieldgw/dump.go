@@ -1,0 +1,99 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fieldgw/fieldgw/core/admin"
+	"github.com/fieldgw/fieldgw/internal/plain"
+)
+
+// watchFlags are those of the commands that follow a gateway's frames.
+type watchFlags struct {
+	count    int
+	duration time.Duration
+}
+
+func (f *watchFlags) addTo(cmd *cobra.Command) {
+	cmd.Flags().IntVarP(&f.count, "count", "n", 0, "end after this many frames")
+	cmd.Flags().DurationVar(&f.duration, "duration", 0, "end after this time, as 10s")
+}
+
+// watch hands events to use, which returns whether one counts as a frame, until the
+// flags or the user say so. What was missed is also told on standard error.
+func (f *watchFlags) watch(cmd *cobra.Command, client *admin.Client, ports []string, use func(*admin.Event) (bool, error)) error {
+	ctx, cancel := context.WithCancel(cmd.Context())
+	defer cancel()
+	stream, err := client.Watch(ctx, ports...)
+	if err != nil {
+		return err
+	}
+	defer stream.Close()
+	if f.duration > 0 {
+		defer time.AfterFunc(f.duration, cancel).Stop()
+	}
+	for frames := 0; f.count <= 0 || frames < f.count; {
+		event, err := stream.Next()
+		switch {
+		case ctx.Err() != nil, errors.Is(err, io.EOF):
+			return nil
+		case err != nil:
+			return fmt.Errorf("the gateway has gone: %w", err)
+		case event.Missed > 0:
+			fmt.Fprintf(cmd.ErrOrStderr(), "fieldgw: missed %d frames, as this reader was too slow; forwarding was not affected\n", event.Missed)
+		}
+		counts, err := use(&event)
+		if err != nil {
+			return err
+		}
+		if counts && event.Missed == 0 {
+			frames++
+		}
+	}
+	return nil
+}
+
+func init() { addCommand(dumpCommand) }
+
+func dumpCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "dump [PORT...]", Short: "Show frames as they pass, with their fate and their signals"}
+	var flags watchFlags
+	flags.addTo(cmd)
+	asJSON := cmd.Flags().Bool("json", false, "print one JSON object a line")
+	asLog := cmd.Flags().Bool("log", false, "print received frames as a candump log, for replay")
+	cmd.MarkFlagsMutuallyExclusive("json", "log")
+	return talkToGateway(cmd, func(client *admin.Client, ports []string) error {
+		out := cmd.OutOrStdout()
+		return flags.watch(cmd, client, ports, func(e *admin.Event) (counts bool, err error) {
+			switch {
+			case *asJSON:
+				err = json.NewEncoder(out).Encode(e)
+			case e.Missed > 0, *asLog && e.Direction != "in":
+				return false, nil
+			case *asLog:
+				_, err = fmt.Fprintf(out, "(%010d.%06d) %s %s\n", e.Time.Unix(), e.Time.Nanosecond()/1000, plain.Text(e.Place()), e.Frame)
+			default:
+				_, err = fmt.Fprintln(out, plain.Text(dumpLine(e)))
+			}
+			return true, err
+		})
+	})
+}
+
+func dumpLine(e *admin.Event) string {
+	line := fmt.Sprintf("%s  %-14s %-3s  %-25s", e.Time.Local().Format("15:04:05.000000"), e.Place(), e.Direction, e.Frame)
+	if e.Reason != "" {
+		line += "  " + e.Fate + ": " + e.Reason
+	}
+	if e.Message != "" {
+		line += "  " + e.Message + " " + pairs(e.Signals)
+	}
+	return strings.TrimRight(line, " ")
+}

@@ -1,0 +1,85 @@
+// Package admin is a gateway's face to its operators: the control socket with its
+// client, and the read-only status page with metrics and health. Both speak HTTP.
+package admin
+
+import (
+	"encoding/json"
+	"errors"
+	"net/http"
+
+	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/core/gateway"
+	"github.com/fieldgw/fieldgw/frame"
+)
+
+const maxRequest = 64 << 10
+
+// reply is the body of an answer that carries no data of its own.
+type reply struct {
+	Error    string          `json:"error,omitempty"`
+	Problems config.Problems `json:"problems,omitempty"`
+}
+
+type sendRequest struct {
+	Port  string `json:"port"`
+	Frame string `json:"frame"`
+	// In has the frame routed as if the port had received it.
+	In bool `json:"in,omitempty"`
+}
+
+// readOnlyRoutes change nothing in the gateway.
+func readOnlyRoutes(g *gateway.Gateway) *http.ServeMux {
+	mux := http.NewServeMux()
+	mux.Handle("GET /api/v1/status", answer(func(*http.Request) (any, error) { return g.Status() }))
+	mux.Handle("GET /api/v1/table", answer(func(*http.Request) (any, error) { return g.Table() }))
+	mux.Handle("GET /api/v1/frames", streamFrames(g))
+	return mux
+}
+
+func controlRoutes(g *gateway.Gateway) http.Handler {
+	mux := readOnlyRoutes(g)
+	mux.Handle("POST /api/v1/reload", answer(func(*http.Request) (any, error) {
+		warnings, err := g.Reload()
+		return reply{Problems: warnings}, err
+	}))
+	mux.Handle("POST /api/v1/send", answer(func(r *http.Request) (any, error) {
+		var request sendRequest
+		if err := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxRequest)).Decode(&request); err != nil {
+			return nil, err
+		}
+		f, err := frame.Parse(request.Frame)
+		if err != nil {
+			return nil, err
+		}
+		if request.In {
+			return reply{}, g.Receive(request.Port, f)
+		}
+		return reply{}, g.Send(request.Port, f)
+	}))
+	return mux
+}
+
+func answer(serve func(*http.Request) (any, error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if body, err := serve(r); err != nil {
+			refuse(w, err)
+		} else {
+			writeJSON(w, http.StatusOK, body)
+		}
+	}
+}
+
+func refuse(w http.ResponseWriter, err error) {
+	code := http.StatusBadRequest
+	if errors.Is(err, gateway.ErrStopped) {
+		code = http.StatusServiceUnavailable
+	}
+	problems, _ := errors.AsType[config.Problems](err)
+	writeJSON(w, code, reply{Error: err.Error(), Problems: problems})
+}
+
+func writeJSON(w http.ResponseWriter, code int, body any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(code)
+	_ = json.NewEncoder(w).Encode(body) // the client has gone
+}

@@ -1,0 +1,163 @@
+package gateway
+
+import (
+	"github.com/fieldgw/fieldgw/core/router"
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/pipe"
+	"github.com/fieldgw/fieldgw/internal/poll"
+)
+
+// loop is the forwarding goroutine. It owns the router and the wires: other goroutines
+// reach them through do. It never waits for a driver.
+type loop struct {
+	set    *poll.Set
+	ended  chan struct{}
+	router *router.Router
+	wires  []*wire // in the order of the config's ports
+	taps   taps
+	now    frame.Time
+	done   bool
+}
+
+func newLoop() (*loop, error) {
+	set, err := poll.New()
+	return &loop{set: set, ended: make(chan struct{})}, err
+}
+
+func (l *loop) run() {
+	defer close(l.ended)
+	defer l.set.Close()
+	for next := frame.Never; !l.done; {
+		l.set.Wait(next)
+		l.now = frame.Now()
+		for _, w := range l.wires {
+			if w.open && l.set.Ready(w.end.FD())&poll.Readable != 0 {
+				w.read()
+			}
+		}
+		if l.router != nil {
+			next = l.router.Tick(l.now)
+		}
+		for _, w := range l.wires {
+			if w.open {
+				if err := w.end.Flush(l.set); err != nil {
+					w.fail(err)
+					next = l.now // its lost peers may have caused frames
+				}
+			}
+		}
+		l.taps.flush()
+	}
+}
+
+// do runs fn between two frames. It returns false if the loop has ended.
+func (l *loop) do(fn func()) bool {
+	return l.set.Do(func() {
+		l.now = frame.Now()
+		fn()
+	}) == nil
+}
+
+func (l *loop) stop() {
+	l.do(func() { l.done = true })
+	<-l.ended
+	l.taps.close()
+}
+
+func (l *loop) adopt(next *generation, r *router.Router, now frame.Time) {
+	l.wires = nil
+	for i, p := range next.ports {
+		p.wire.port, l.wires = i, append(l.wires, p.wire)
+	}
+	old := l.router
+	l.router, l.taps.config = r, next.config
+	l.observe()
+	if old != nil {
+		old.Observer = nil // it numbers the ports otherwise
+		r.Inherit(old, now)
+	}
+}
+
+// Send implements router.Output.
+func (l *loop) Send(port int, f *frame.Frame) {
+	w := l.wires[port]
+	w.offered++
+	switch {
+	case w.end == nil:
+		w.noDriver++
+	case !w.end.PutFrame(f):
+		w.busy++
+	default:
+		w.given++
+	}
+	if len(l.taps.all) > 0 {
+		l.taps.sent(port, f)
+	}
+}
+
+// wire is the core's end of a port's frame socket, through all its drivers.
+type wire struct {
+	loop *loop
+	port int
+	end  *pipe.End
+	// open is false once the socket has failed. Frames then wait in end, to be counted.
+	open   bool
+	broken chan error
+
+	offered, noDriver, busy uint64
+	given                   uint64 // to the current end
+}
+
+// read returns whether there may be more.
+func (w *wire) read() bool {
+	w.loop.now = frame.Now()
+	messages, err := w.end.Read(w)
+	if err != nil {
+		w.shut(err)
+	}
+	return messages > 0 && err == nil
+}
+
+// Frame implements pipe.Handler.
+func (w *wire) Frame(f *frame.Frame) { w.loop.router.Route(w.port, f, w.loop.now) }
+
+// Peer implements pipe.Handler.
+func (w *wire) Peer(peer uint16, up bool) { w.loop.router.Peer(w.port, peer, up, w.loop.now) }
+
+// fail routes what the driver sent before it went.
+func (w *wire) fail(cause error) {
+	const enough = 1024 // more than the socket holds, should a stray process still write
+	for reads := 0; w.open && reads < enough && w.read(); {
+		reads++
+	}
+	w.shut(cause)
+}
+
+func (w *wire) shut(cause error) {
+	if w.open {
+		w.open = false
+		w.loop.set.Watch(w.end.FD(), 0)
+		w.loop.router.PortLost(w.port, w.loop.now)
+		w.broken <- cause
+	}
+}
+
+// Replace implements host.Wire.
+func (w *wire) Replace(fd int) (given, unsent uint64, broken <-chan error) {
+	var end *pipe.End
+	if fd >= 0 {
+		end = pipe.NewEnd(fd)
+	}
+	w.loop.do(func() {
+		if w.end != nil {
+			w.fail(nil)
+			given, unsent = w.given, uint64(w.end.Backlog())
+			w.end.Close()
+		}
+		w.end, w.open, w.given, w.broken = end, end != nil, 0, make(chan error, 1)
+		if broken = w.broken; w.open {
+			w.loop.set.Watch(fd, poll.Readable)
+		}
+	})
+	return given, unsent, broken
+}

@@ -1,0 +1,173 @@
+package host
+
+import (
+	"context"
+	"slices"
+
+	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/internal/control"
+	"github.com/fieldgw/fieldgw/sdk"
+)
+
+// ending is how a frame socket's driver went.
+type ending int
+
+const (
+	neverOpened ending = iota // it took no frame
+	closed                    // it reported on all that it took
+	killed                    // what it did after its last report is unknown
+)
+
+// Report is a port's status over all the processes that have served it.
+type Report struct {
+	sdk.Status
+	// PID is 0 while no driver runs.
+	PID      int
+	Restarts uint64
+	// Unknown counts the frames that a driver was given and died without reporting on.
+	Unknown uint64
+}
+
+// ledger adds the running driver's counters to those of its predecessors.
+type ledger struct {
+	past   Report
+	latest sdk.Status
+	// asked and answered number the calls, so that a late answer cannot turn counters back.
+	asked, answered uint64
+}
+
+func addCounts(sum, more sdk.Counts) sdk.Counts {
+	total := sdk.Counts{}
+	for _, counts := range []sdk.Counts{sum, more} {
+		for name, n := range counts {
+			if n > 0 {
+				total[name] += n
+			}
+		}
+	}
+	return total
+}
+
+// total returns the latest status with the past's counters added.
+func (l *ledger) total() Report {
+	r, past := l.past, &l.past.Status
+	r.Status = l.latest
+	r.Received += past.Received
+	r.Accepted += past.Accepted
+	r.Sent += past.Sent
+	r.QueuePeak = max(r.QueuePeak, past.QueuePeak)
+	r.Delay.Merge(&past.Delay)
+	r.RxDropped, r.TxDropped = addCounts(past.RxDropped, r.RxDropped), addCounts(past.TxDropped, r.TxDropped)
+	r.Counters, r.Peers = addCounts(past.Counters, r.Counters), slices.Clone(r.Peers)
+	for i := range r.Peers {
+		peer := &r.Peers[i]
+		if at := slices.IndexFunc(past.Peers, func(p sdk.PeerStatus) bool { return p.Name == peer.Name }); at >= 0 {
+			peer.Sent, peer.Counters = peer.Sent+past.Peers[at].Sent, addCounts(past.Peers[at].Counters, peer.Counters)
+		}
+	}
+	return r
+}
+
+// close settles every frame that a socket was given.
+func (l *ledger) close(how ending, given, unsent uint64) {
+	unsettled := given - min(given, l.latest.Sent+l.latest.TxDropped.Total())
+	lost := unsettled
+	if how == killed {
+		lost = min(unsent, unsettled)
+	}
+	l.latest.Accepted = given
+	l.past = l.total()
+	l.past.Unknown += unsettled - lost
+	l.past.TxDropped = addCounts(l.past.TxDropped, sdk.Counts{"driver_down": lost})
+	l.latest = sdk.Status{State: sdk.Down, Reason: l.latest.Reason, Peers: peersDown(l.latest.Peers)}
+}
+
+func peersDown(peers []sdk.PeerStatus) (down []sdk.PeerStatus) {
+	for _, peer := range peers {
+		down = append(down, sdk.PeerStatus{Name: peer.Name, Reason: "the port is down"})
+	}
+	return down
+}
+
+func downStatus(port *config.Port, reason string) sdk.Status {
+	var peers []sdk.PeerStatus
+	for _, name := range port.Setup.Info.Peers {
+		peers = append(peers, sdk.PeerStatus{Name: name})
+	}
+	return sdk.Status{State: sdk.Down, Reason: reason, Peers: peersDown(peers)}
+}
+
+// Report asks the driver for its status. If that does not come in time, it returns the last one.
+func (s *Supervisor) Report(ctx context.Context) Report {
+	s.mu.Lock()
+	process := s.process
+	s.mu.Unlock()
+	silent := process != nil && s.fetch(ctx, process, control.Status) != nil
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	report := s.ledger.total()
+	if s.process != nil {
+		report.PID = s.process.PID()
+	}
+	if silent && report.State == sdk.Up {
+		report.State, report.Reason = sdk.Degraded, "the driver is not answering; its counters are the last that it gave"
+	}
+	return report
+}
+
+// fetch calls a method that answers with a status, and enters that.
+func (s *Supervisor) fetch(ctx context.Context, process *control.Process, method string) error {
+	s.mu.Lock()
+	s.ledger.asked++
+	number := s.ledger.asked
+	s.mu.Unlock()
+	var status sdk.Status
+	if err := process.Call(ctx, method, control.Empty{}, &status); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if method == control.Close {
+		number = s.ledger.asked // nothing is newer than the last word
+	} else if number <= s.ledger.answered {
+		return nil
+	}
+	if s.process == process {
+		if method != control.Close {
+			s.logChanges(&s.ledger.latest, &status)
+		}
+		s.ledger.latest, s.ledger.answered = status, number
+	}
+	return nil
+}
+
+// logChanges goes by the state alone, as a reason may hold a changing count.
+func (s *Supervisor) logChanges(was, now *sdk.Status) {
+	switch {
+	case now.State == was.State && was.Reason != "starting":
+	case now.State == sdk.Up:
+		s.log.Info("port is up")
+	default:
+		s.log.Warn("port is "+string(now.State), "reason", now.Reason)
+	}
+	for i, peer := range now.Peers {
+		switch wasUp := i < len(was.Peers) && was.Peers[i].Up; {
+		case peer.Up && !wasUp:
+			s.log.Info("peer is up", "peer", peer.Name, "address", peer.Address)
+		case !peer.Up && wasUp:
+			s.log.Warn("peer is lost", "peer", peer.Name, "reason", peer.Reason)
+		}
+	}
+}
+
+func (s *Supervisor) noteDown(cause error, restarting bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if restarting {
+		s.ledger.past.Restarts++
+		if cause.Error() != s.ledger.latest.Reason { // the same failure again is no news
+			s.log.Error("port is down; restarting its driver", "reason", cause.Error())
+		}
+	}
+	s.ledger.latest.Reason = cause.Error()
+}

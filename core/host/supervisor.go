@@ -1,0 +1,264 @@
+// Package host finds, starts and supervises drivers. It holds the control side of
+// each; their frames pass through a Wire, which the forwarding loop owns.
+package host
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"reflect"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/internal/control"
+	"github.com/fieldgw/fieldgw/internal/pipe"
+	"github.com/fieldgw/fieldgw/sdk"
+)
+
+const (
+	firstBackOff = 10 * time.Millisecond
+	lastBackOff  = 5 * time.Second
+	// stableAfter is how long a driver must have run for restarts to be quick again.
+	stableAfter = 3 * time.Second
+	healthEvery = 500 * time.Millisecond
+)
+
+// Wire is the core's end of a port's frame socket.
+type Wire interface {
+	// Replace routes what is left in the current socket, closes it, and goes on with fd,
+	// or with none if that is negative. It returns how many frames the old socket was
+	// given, and how many of those never left the core. broken receives why the new one ended.
+	Replace(fd int) (given, unsent uint64, broken <-chan error)
+}
+
+// Job is what a Supervisor is to run.
+type Job struct {
+	Port          *config.Port
+	Plugins       config.Plugins
+	FreezeTimeout time.Duration
+}
+
+// Supervisor keeps one port's driver running. Start, Update and Stop must not be
+// called at the same time; Report may be called at any.
+type Supervisor struct {
+	catalog Catalog
+	wire    Wire
+	log     *slog.Logger
+	stop    context.CancelFunc
+	stopped chan struct{}
+
+	mu      sync.Mutex
+	job     Job
+	process *control.Process // nil unless a port is open
+	ledger  ledger
+}
+
+// NewSupervisor returns a supervisor that runs nothing yet.
+func NewSupervisor(catalog Catalog, wire Wire, log *slog.Logger) *Supervisor {
+	return &Supervisor{catalog: catalog, wire: wire, log: log}
+}
+
+// socket is a frame socket whose core end is attached. Frames wait in it, within their
+// deadlines, for the driver that will get the other end.
+type socket struct {
+	driverEnd int
+	broken    <-chan error
+	err       error
+}
+
+// Start runs the job until Stop. The channel is closed once the first try has succeeded or failed.
+func (s *Supervisor) Start(job Job) <-chan struct{} {
+	ctx, stop := context.WithCancel(context.Background())
+	tried := make(chan struct{})
+	s.stop, s.stopped = stop, make(chan struct{})
+	s.mu.Lock()
+	s.job, s.ledger.latest = job, downStatus(job.Port, "starting")
+	s.mu.Unlock()
+	go s.supervise(ctx, s.replaceSocket(true, neverOpened), sync.OnceFunc(func() { close(tried) }))
+	return tried
+}
+
+// Stop closes the port and returns when its driver is gone. Its counters stay.
+func (s *Supervisor) Stop() {
+	s.stop()
+	<-s.stopped
+}
+
+func (s *Supervisor) supervise(ctx context.Context, next socket, tried func()) {
+	defer close(s.stopped)
+	defer tried()
+	for backOff := firstBackOff; ; backOff = min(2*backOff, lastBackOff) {
+		began := time.Now()
+		ending, cause := s.runOnce(ctx, next, tried)
+		next = s.replaceSocket(ctx.Err() == nil, ending)
+		s.noteDown(cause, ctx.Err() == nil)
+		tried()
+		if ending != neverOpened && time.Since(began) > stableAfter {
+			backOff = firstBackOff
+		}
+		select {
+		case <-time.After(backOff):
+		case <-ctx.Done():
+		}
+		if ctx.Err() != nil {
+			if next.err == nil {
+				_ = unix.Close(next.driverEnd)
+				s.replaceSocket(false, neverOpened)
+			}
+			return
+		}
+	}
+}
+
+var errNoSocket = errors.New("no frame socket")
+
+// replaceSocket closes the books on the current socket, and attaches a new one if wanted.
+func (s *Supervisor) replaceSocket(wanted bool, how ending) socket {
+	coreEnd, next := -1, socket{err: errNoSocket}
+	if wanted {
+		coreEnd, next.driverEnd, next.err = pipe.Pair()
+	}
+	given, unsent, broken := s.wire.Replace(coreEnd)
+	next.broken = broken
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.process = nil
+	s.ledger.close(how, given, unsent)
+	return next
+}
+
+// runOnce returns when the driver is gone.
+func (s *Supervisor) runOnce(ctx context.Context, frames socket, opened func()) (ending, error) {
+	if frames.err != nil {
+		return neverOpened, frames.err
+	}
+	job, how := s.currentJob(), neverOpened
+	process, err := s.catalog.launch(job.Plugins, job.Port.Driver, job.Port.Name, frames.driverEnd, s.log,
+		func(ctx context.Context, process *control.Process, _ sdk.Driver) error {
+			var setup sdk.Setup
+			err := process.Call(ctx, control.Open, job.Port.Spec, &setup)
+			if err != nil || !setup.Failed() {
+				how = killed // it may have taken frames
+			}
+			return errors.Join(err, usable(&setup, job.Port.Setup, err == nil))
+		})
+	if err != nil {
+		return how, err
+	}
+	s.mu.Lock()
+	s.process = process
+	s.mu.Unlock()
+	if err = s.call(ctx, process, control.Status); err == nil {
+		opened()
+		err = s.monitor(ctx, process, frames.broken)
+	}
+	if ctx.Err() != nil && s.call(context.Background(), process, control.Close) == nil {
+		process.Stop()
+		return closed, errors.New("stopped")
+	}
+	process.Kill()
+	if errors.Is(err, errFrozen) || errors.Is(err, pipe.ErrGarbage) {
+		return killed, fmt.Errorf("the driver was killed: %w", err)
+	}
+	return killed, fmt.Errorf("the driver ended: %s", process.Ending())
+}
+
+// usable says why a driver that has just read its options again cannot serve the routes.
+func usable(got, checked *sdk.Setup, answered bool) error {
+	for _, p := range got.Problems {
+		if !p.Warning {
+			return errors.New(p.String())
+		}
+	}
+	if answered && !sameInfo(got, checked) {
+		return errors.New("it describes the port otherwise than when the config was checked; reload")
+	}
+	return nil
+}
+
+// sameInfo reports whether two setups describe the same port, as the protocol conveys it.
+func sameInfo(a, b *sdk.Setup) bool {
+	first, _ := json.Marshal(a.Info) // it holds nothing that could fail
+	second, _ := json.Marshal(b.Info)
+	return bytes.Equal(first, second)
+}
+
+func (s *Supervisor) monitor(ctx context.Context, process *control.Process, broken <-chan error) error {
+	health := time.NewTicker(healthEvery)
+	defer health.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case err := <-broken:
+			return err
+		case <-health.C:
+			if err := s.call(ctx, process, control.Status); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+var errFrozen = errors.New("it did not answer")
+
+// patiently runs call, and cancels it when the freeze timeout has passed. That is counted
+// in ticks, so that a pause of the core itself is not held against the driver.
+func (s *Supervisor) patiently(ctx context.Context, call func(context.Context) error) error {
+	const ticks = 8
+	timeout := s.currentJob().FreezeTimeout
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	answer := make(chan error, 1)
+	go func() { answer <- call(ctx) }()
+	for range ticks {
+		select {
+		case err := <-answer:
+			return err
+		case <-time.After(timeout / ticks):
+		}
+	}
+	cancel()
+	<-answer
+	return fmt.Errorf("%w within %v", errFrozen, timeout)
+}
+
+func (s *Supervisor) call(ctx context.Context, process *control.Process, method string) error {
+	return s.patiently(ctx, func(ctx context.Context) error { return s.fetch(ctx, process, method) })
+}
+
+func (s *Supervisor) currentJob() Job {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.job
+}
+
+// Update hands the supervisor a new job, if the running driver can go on with it.
+// Otherwise it changes nothing, and the port must be stopped and started.
+func (s *Supervisor) Update(job Job) bool {
+	s.mu.Lock()
+	was, process := s.job, s.process
+	s.mu.Unlock()
+	_, builtin := s.catalog.builtin(job.Port.Driver)
+	if job.Port.Driver != was.Port.Driver || !sameInfo(job.Port.Setup, was.Port.Setup) ||
+		(!builtin && (job.Plugins.Dir != was.Plugins.Dir || !bytes.Equal(job.Plugins.Pins[job.Port.Driver], was.Plugins.Pins[job.Port.Driver]))) {
+		return false
+	}
+	if job.Port.Setup.Fingerprint != was.Port.Setup.Fingerprint || !reflect.DeepEqual(job.Port.Spec, was.Port.Spec) {
+		var reply control.UpdateReply
+		update := func(ctx context.Context) error { return process.Call(ctx, control.Update, job.Port.Spec, &reply) }
+		if process == nil || s.patiently(context.Background(), update) != nil || !reply.Updated {
+			return false
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.job = job
+	return s.process == process // else a restart has overtaken the update, with the old job
+}
