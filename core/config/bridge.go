@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/core/lookup"
-	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -17,7 +17,7 @@ const maxStaticEntries = 1 << 16
 type Bridge struct {
 	Rule
 	Members     []Endpoint
-	Allow, Deny *pipeline.Match // nil if not given
+	Allow, Deny *match.Match // nil if not given
 	Addressing  lookup.Addressing
 	Learn       bool
 	Ageing      time.Duration
@@ -37,8 +37,8 @@ func (r *reader) readBridge(t *sdk.Table) *Bridge {
 	b := &Bridge{
 		Rule:        readRule(t),
 		Members:     members.all(),
-		Allow:       pipeline.ReadMatch(t, "allow", bus),
-		Deny:        pipeline.ReadMatch(t, "deny", bus),
+		Allow:       match.Read(t, "allow", bus),
+		Deny:        match.Read(t, "deny", bus),
 		Addressing:  lookup.Addressing(t.Enum("addressing", string(lookup.Plain), string(lookup.Plain), string(lookup.J1939), string(lookup.CANopen))),
 		Learn:       t.Bool("learn", true),
 		Ageing:      t.Duration("ageing", 5*time.Minute, 10*time.Millisecond, 30*24*time.Hour),
@@ -81,7 +81,7 @@ func (r *reader) readStatic(t *sdk.Table, b *Bridge, bus frame.Bus, uncertain bo
 	if bus == frame.AnyBus && (b.Addressing != lookup.Plain || t.Has("id")) {
 		bus = frame.CAN
 	}
-	bus = pipeline.ReadBus(t, "bus", bus)
+	bus = match.ReadBus(t, "bus", bus)
 	extended, addresses := t.Enum("format", "", "standard", "extended"), bus.Limits().Address
 	if bus == frame.CAN {
 		addresses = math.MaxUint8
@@ -107,7 +107,7 @@ func (r *reader) readStatic(t *sdk.Table, b *Bridge, bus frame.Bus, uncertain bo
 }
 
 func (r *reader) pin(t *sdk.Table, key string, high uint32, b *Bridge, place Endpoint, keyOf func(uint32) lookup.Key) {
-	set := pipeline.ReadSet(t, key, high)
+	set := match.ReadSet(t, key, high)
 	if set == nil || t.Failed() {
 		return
 	}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -17,7 +18,7 @@ type Route struct {
 	// From holds the endpoints of each entry of the key from.
 	From  [][]Endpoint
 	To    []Endpoint
-	Match *pipeline.Match
+	Match *match.Match
 	Steps []pipeline.Step
 	// Priority replaces that of the frames, unless it is negative.
 	Priority int
@@ -37,7 +38,7 @@ func (r *reader) readRoute(t *sdk.Table) *Route {
 	from, to := r.readEnds(t, "from"), r.readTargets(t, "to")
 	route := &Route{Rule: readRule(t), From: from.endpoints, To: to.all(), Priority: t.Int("priority", -1, 0, frame.MaxPriority)}
 	bus := soleBus(from.buses())
-	route.Match = pipeline.ReadMatch(t, "match", bus)
+	route.Match = match.Read(t, "match", bus)
 	if bus == frame.CAN && usesAddresses(route.Match) {
 		t.Errorf("match", `CAN frames have no src or dst; match a part of the identifier with a mask, as id = "0x21/0xFF"`)
 	}
@@ -49,7 +50,7 @@ func (r *reader) readRoute(t *sdk.Table) *Route {
 	return route
 }
 
-func usesAddresses(m *pipeline.Match) bool {
+func usesAddresses(m *match.Match) bool {
 	if m == nil {
 		return false
 	}

@@ -6,6 +6,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/match"
 )
 
 // route holds, side by side, all that a frame needs of its config, as a large table
@@ -28,7 +29,7 @@ type routeEntry struct {
 }
 
 func (r *Router) buildRoutes() {
-	matches := map[*endpoint][]*pipeline.Match{}
+	matches := map[*endpoint][]*match.Match{}
 	var previous []*endpoint
 	routes := make([]route, len(r.config.Routes))
 	for i, c := range r.config.Routes {
@@ -61,7 +62,7 @@ func (r *Router) buildRoutes() {
 			if last != nil && slices.Equal(e.routes, last.routes) {
 				e.routes, e.index = last.routes, last.index
 			} else {
-				e.index, last = pipeline.NewIndex(matches[e]), e
+				e.index, last = match.NewIndex(matches[e]), e
 			}
 		}
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -101,7 +102,7 @@ type endpoint struct {
 	serial  uint64
 
 	members []*member
-	index   *pipeline.Index // of routes
+	index   *match.Index // of routes
 	routes  []routeEntry
 }
 

@@ -38,8 +38,8 @@ func All() []Demo {
 type Options struct {
 	// Binary is the fieldgw program.
 	Binary string
-	// Web is where the first gateway serves its status page, or "". A demo that has
-	// traffic to show then goes on with it until it is interrupted.
+	// Web is where the first gateway serves its status page, or "". The gateways then
+	// stay until the demo is interrupted.
 	Web string
 }
 
@@ -48,6 +48,7 @@ type Stage struct {
 	*plant.Plant
 	out     io.Writer
 	options Options
+	serving bool
 }
 
 // Play runs a demo and clears up after it.
@@ -56,7 +57,16 @@ func Play(ctx context.Context, d Demo, options Options, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(d.Run(ctx, &Stage{p, out, options}), p.Close())
+	s := &Stage{Plant: p, out: out, options: options}
+	if err = d.Run(ctx, s); err == nil && s.serving && ctx.Err() == nil {
+		s.announceWeb()
+		<-ctx.Done()
+	}
+	return errors.Join(err, p.Close())
+}
+
+func (s *Stage) announceWeb() {
+	s.Printf("\nThe status page of %s is at http://%s/ until you press Ctrl-C.", s.Gateways()[0].Name, s.options.Web)
 }
 
 // Printf writes a line of the demo's output.
@@ -77,7 +87,8 @@ func (s *Stage) StartSample(ctx context.Context, file string) (*plant.Gateway, e
 			}
 		}
 	}
-	if s.options.Web != "" && len(s.Gateways()) == 0 {
+	if s.options.Web != "" && !s.serving {
+		s.serving = true
 		s.Replace("WEB_LISTEN", strconv.Quote(s.options.Web))
 		text = append(text, "\n[web]\nlisten = WEB_LISTEN\n"...)
 	}

@@ -22,7 +22,7 @@ const (
 	// MaxMessage is the size of the largest message.
 	MaxMessage = 32 << 10
 
-	maxBacklog      = 64 // messages
+	maxBacklog      = 96 // messages; a link can deliver 16384 frames at once after a repair
 	messagesPerRead = 16
 	socketBuffer    = 1 << 20
 

@@ -1,4 +1,4 @@
-package pipeline
+package match
 
 import (
 	"bytes"
@@ -11,9 +11,9 @@ import (
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
-// ReadMatch reads a table of conditions, or an array of them, for frames of a bus;
+// Read reads a table of conditions, or an array of them, for frames of a bus;
 // frame.AnyBus if they may be of several. It returns nil if the key is missing.
-func ReadMatch(t *sdk.Table, key string, bus frame.Bus) *Match {
+func Read(t *sdk.Table, key string, bus frame.Bus) *Match {
 	if !t.Has(key) {
 		return nil
 	}
@@ -77,7 +77,7 @@ func readCondition(t *sdk.Table, bus frame.Bus) *Condition {
 	}
 	c.Length = readSet(t, "length", uint32(limits.Payload), parseLength)
 	c.readData(t, limits.Payload)
-	c.Except = ReadMatch(t, "except", bus)
+	c.Except = Read(t, "except", bus)
 	return c
 }
 

@@ -1,4 +1,4 @@
-package pipeline
+package match
 
 import (
 	"math/bits"
