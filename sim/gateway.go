@@ -1,0 +1,193 @@
+package sim
+
+import (
+	"time"
+
+	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/core/pipeline"
+	"github.com/fieldgw/fieldgw/core/router"
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sim/internal/clock"
+	"github.com/fieldgw/fieldgw/sim/internal/fifo"
+	"github.com/fieldgw/fieldgw/sim/internal/media"
+)
+
+// gateway is the production router between production ports. Its inbox stands for
+// the sockets from the driver processes to the core.
+type gateway struct {
+	*gatewayPlan
+	world  *world
+	router *router.Router
+	ports  []*port
+
+	inbox     fifo.Queue[message]
+	inboxPeak int
+	busyUntil frame.Time
+	work      *clock.Timer
+	tick      *clock.Timer
+
+	// inRouter has the tags of the frames that the router has not settled, by Entered.
+	inRouter map[frame.Time]media.Tag
+	routed   uint64
+}
+
+// message is a received frame, or else news of a peer.
+type message struct {
+	port  int
+	due   frame.Time
+	frame frame.Frame
+	tag   media.Tag
+	peer  uint16
+	up    bool
+}
+
+func (w *world) newGateway(plan *gatewayPlan) *gateway {
+	g := &gateway{gatewayPlan: plan, world: w, inRouter: map[frame.Time]media.Tag{}}
+	g.work, g.tick = w.clock.Timer(g.handleNext), w.clock.Timer(g.runTimers)
+	g.router = router.New(plan.model, g, w.randomFor("gateway", plan.name).Uint64())
+	g.router.Observer = g
+	for i, portPlan := range plan.ports {
+		p := w.newPort(portPlan, sdk.Env{
+			Deliver: func(f *frame.Frame) bool { return g.receive(i, f) },
+			PeerChanged: func(peer uint16, up bool) {
+				m := g.post(i)
+				m.peer, m.up = peer, up
+			},
+		})
+		if portPlan.spec.Kind == medium.CAN {
+			p.runner.Host().Queue().OnSent(func(f *frame.Frame) { p.station.TagWritten(w.origins.tagOf(f.Origin)) })
+		}
+		g.ports = append(g.ports, p)
+	}
+	g.tick.Set(w.clock.Now())
+	return g
+}
+
+func (g *gateway) post(port int) *message {
+	m := g.inbox.Push()
+	m.port, m.peer = port, 0
+	m.due = max(g.world.clock.Now().Add(g.latency), g.busyUntil)
+	g.work.Hasten(g.inbox.At(0).due)
+	return m
+}
+
+func (g *gateway) receive(port int, f *frame.Frame) bool {
+	tag := g.world.origins.tagOf(f.Origin)
+	if p := g.ports[port]; p.spec.Kind == medium.CAN {
+		tag = p.station.TagRead(f)
+	}
+	if g.inbox.Len() > g.inputBuffer { // the frame in the processor takes no place
+		return false
+	}
+	g.inboxPeak = max(g.inboxPeak, g.inbox.Len())
+	m := g.post(port)
+	m.frame.CopyFrom(f)
+	m.tag, m.due = tag, m.due.Add(g.processing)
+	g.busyUntil = m.due
+	g.work.Set(g.inbox.At(0).due)
+	return true
+}
+
+func (g *gateway) handleNext() {
+	now, m := g.world.clock.Now(), g.inbox.Pop()
+	if m.peer != 0 {
+		g.router.Peer(m.port, m.peer, m.up, now)
+	} else {
+		g.route(m, now)
+	}
+	g.runTimers()
+	if g.inbox.Len() > 0 {
+		g.work.Set(g.inbox.At(0).due)
+	}
+}
+
+func (g *gateway) route(m *message, now frame.Time) {
+	g.routed++
+	f := &m.frame
+	if f.Entered = min(f.Entered, now); m.tag.Flow != 0 {
+		for g.inRouter[f.Entered].Flow != 0 {
+			f.Entered-- // a nanosecond tells two frames of one instant apart
+		}
+		g.inRouter[f.Entered] = m.tag
+	}
+	g.router.Route(m.port, f, now)
+}
+
+func (g *gateway) runTimers() { g.tick.Set(g.router.Tick(g.world.clock.Now())) }
+
+// Send implements router.Output.
+func (g *gateway) Send(port int, f *frame.Frame) {
+	p, origin := g.ports[port], f.Origin
+	tag := g.inRouter[f.Entered]
+	if p.spec.Kind == medium.CAN {
+		f.Origin = g.world.origins.invent() // a field port has no use for it
+	}
+	if tag.Flow != 0 {
+		g.world.origins.remember(f, tag, g.world.clock.Now())
+	}
+	p.enqueue(f)
+	f.Origin = origin
+}
+
+// Decided implements router.Observer.
+func (*gateway) Decided(string, string, *pipeline.Stop) {}
+
+// Settled implements router.Observer.
+func (g *gateway) Settled(_ config.Endpoint, f *frame.Frame, stop *pipeline.Stop) {
+	if stop != nil && !stop.Lost {
+		g.world.noteFiltered(f, g.inRouter[f.Entered])
+	}
+	delete(g.inRouter, f.Entered)
+}
+
+func (g *gateway) result() Gateway {
+	r := Gateway{Name: g.name, InputPeak: g.inboxPeak, Fates: router.Fates{Filtered: sdk.Counts{}, Dropped: sdk.Counts{}}}
+	for _, fates := range g.router.Status(g.world.clock.Now()).Ports {
+		r.Frames, r.Forwarded, r.Held = r.Frames+fates.Frames, r.Forwarded+fates.Forwarded, r.Held+fates.Held
+		for reason, n := range fates.Filtered {
+			r.Filtered[reason] += n
+		}
+		for reason, n := range fates.Dropped {
+			r.Dropped[reason] += n
+		}
+	}
+	return r
+}
+
+// originTable keeps the tags of forwarded frames for as long as those can be under way.
+type originTable struct {
+	tags     map[frame.Origin]media.Tag
+	order    fifo.Queue[keptOrigin]
+	invented uint64
+}
+
+type keptOrigin struct {
+	frame.Origin
+	until frame.Time
+}
+
+// invent returns an origin that no gateway has.
+func (t *originTable) invent() frame.Origin {
+	t.invented++
+	return frame.Origin{Stream: uint32(t.invented >> 32), Seq: uint32(t.invented)}
+}
+
+func (t *originTable) remember(f *frame.Frame, tag media.Tag, now frame.Time) {
+	const (
+		most = 1 << 20
+		// spare covers a link's error in carrying a deadline from one clock to another.
+		spare = 100 * time.Millisecond
+	)
+	if _, known := t.tags[f.Origin]; known || f.Origin == (frame.Origin{}) {
+		return
+	}
+	for t.order.Len() == most || t.order.Len() > 0 && t.order.At(0).until < now {
+		delete(t.tags, t.order.Pop().Origin)
+	}
+	tag.Forwarded = true
+	t.tags[f.Origin], *t.order.Push() = tag, keptOrigin{f.Origin, f.Deadline.Add(spare)}
+}
+
+func (t *originTable) tagOf(origin frame.Origin) media.Tag { return t.tags[origin] }

@@ -1,0 +1,137 @@
+package sim
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sim/internal/clock"
+	"github.com/fieldgw/fieldgw/sim/internal/media"
+)
+
+// port runs a production port on a station of a medium.
+type port struct {
+	*portPlan
+	world   *world
+	runner  *sdk.Runner
+	station *media.Station
+	open    sdk.Port // the latest that the driver opened
+	timer   *clock.Timer
+	frozen  int
+
+	holdsToken bool
+	// offered and delivered are counted here, to compare with the port's own counters.
+	offered, delivered uint64
+	origin             frame.Origin // of a device's last frame
+	timeline           []float64
+}
+
+// newPort attaches a port to its medium. It starts at once.
+func (w *world) newPort(plan *portPlan, env sdk.Env) *port {
+	p := &port{portPlan: plan, world: w}
+	p.timer = w.clock.Timer(p.poll)
+	attachment := plan.attachment
+	attachment.Wake = p.wake
+	p.station = w.media[plan.medium].Attach(attachment)
+
+	setup, deliver := *plan.setup, env.Deliver
+	setup.Plan = p.planOnStation()
+	env.Now = w.clock.Now
+	env.Deliver = func(f *frame.Frame) bool {
+		taken := deliver(f)
+		if taken {
+			p.delivered++
+		}
+		return taken
+	}
+	p.runner = sdk.NewRunner(&setup, env)
+	w.ports[plan] = p
+	p.wake()
+	return p
+}
+
+// simulatedPlan opens on a station instead of a device.
+type simulatedPlan struct {
+	medium.Plan
+	port *port
+}
+
+func (s simulatedPlan) Open(host *sdk.Host) (open sdk.Port, err error) {
+	if s.port.station.Unplugged > 0 {
+		return nil, media.ErrUnplugged
+	}
+	_ = s.port.station.Close() // a device that was closed has received nothing
+	s.port.open, err = s.OpenOn(host, s.port.station)
+	return s.port.open, err
+}
+
+func (p *port) planOnStation() sdk.Plan {
+	plan := simulatedPlan{Plan: p.setup.Plan.(medium.Plan), port: p}
+	if classifier, ok := p.setup.Plan.(sdk.Classifier); ok {
+		return struct {
+			simulatedPlan
+			sdk.Classifier
+		}{plan, classifier}
+	}
+	return plan
+}
+
+func (p *port) wake() { p.timer.Hasten(p.world.clock.Now()) }
+
+func (p *port) poll() {
+	if p.frozen > 0 {
+		return
+	}
+	p.timer.Hasten(p.runner.Poll(p.world.clock.Now()))
+	if holder, ok := p.open.(medium.TokenHolder); ok {
+		p.world.noteToken(p, holder.HoldsToken() && p.station.Unplugged == 0)
+	}
+}
+
+func (p *port) enqueue(f *frame.Frame) {
+	p.offered++
+	p.runner.Enqueue(f, p.world.clock.Now())
+	p.wake()
+}
+
+func (w *world) newDevice(plan *portPlan) {
+	watcher := w.observerAt(end{device: plan})
+	device := w.newPort(plan, sdk.Env{Deliver: func(f *frame.Frame) bool {
+		watcher.see(f, media.Tag{})
+		return true
+	}})
+	device.origin = frame.Origin{Gateway: frame.GatewayID(plan.name), Stream: 1}
+}
+
+// originate has a device send a frame, with what a core would add to it.
+func (p *port) originate(f *frame.Frame, peers []uint16, maxAge time.Duration) {
+	p.origin.Seq++
+	f.Origin, f.Entered = p.origin, p.world.clock.Now()
+	f.Deadline = f.Entered.Add(maxAge)
+	for _, f.Peer = range peers {
+		p.enqueue(f)
+	}
+}
+
+// disturb begins a fault on the port, or ends it if step is -1.
+func (p *port) disturb(fault *faultPlan, step int) error {
+	defer p.wake()
+	switch fault.kind {
+	case faultCut:
+		p.station.Cut += step
+	case faultUnplug:
+		p.station.Unplugged += step
+	case faultFreeze:
+		p.frozen += step
+	case faultInject:
+		faulty, ok := p.open.(medium.Faulty)
+		if !ok {
+			return fmt.Errorf("the driver of %s has no faults to inject", p.name)
+		} else if step > 0 {
+			return faulty.Inject(fault.what)
+		}
+	}
+	return nil
+}
