@@ -1,0 +1,5 @@
+package drivers
+
+import "github.com/fieldgw/fieldgw/drivers/worldfip"
+
+func init() { register(worldfip.Driver()) }
