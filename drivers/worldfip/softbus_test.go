@@ -75,7 +75,7 @@ func TestMisfitsAreRefused(t *testing.T) {
 	awaitReason(startOn(t, file, arbitratorOptions), "a file of that name is in the way")
 }
 
-// eagerLoop has cards try their sockets at every poll, and quietLoop never.
+// eagerLoop has cards try their sockets at every poll.
 type eagerLoop struct{}
 
 func (eagerLoop) Watch(int, sdk.Events) {}
