@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"flag"
 	"math/rand/v2"
+	"strings"
 	"testing"
 )
 
@@ -87,7 +88,7 @@ func TestEveryFaultInEverySlot(t *testing.T) {
 		{name: "once", period: 1, config: segment(3, task(2, Once, 3, 1))},
 		{name: "wait", period: 1, config: segment(3, task(3, Wait, 3, 1))},
 		{name: "report", period: 1, config: segment(3, task(1, Wait, 3, 1)).with(asReport)},
-		{name: "standing and once", period: 4, long: true, config: segment(3, task(1, Standing, 4, 2), task(2, Once, 4, 2))},
+		{name: "standing and once", period: 4, config: segment(3, task(1, Standing, 4, 2), task(2, Once, 4, 2))},
 		{name: "two waits", period: 1, long: true, config: segment(3, task(1, Wait, 4, 2), task(3, Wait, 4, 2))},
 	} {
 		if c.long && !*long {
@@ -110,11 +111,10 @@ func TestEveryFaultInEverySlot(t *testing.T) {
 func TestSearchFindsBrokenSegments(t *testing.T) {
 	tight := segment(3, task(1, Standing, 6, 1), task(2, Standing, 6, 1))
 	hasty := segment(3, task(1, Standing, 4, 2))
-	hasty.Rewind = 0
-	for name, c := range map[string]*Config{"two requests for one slot": tight, "a bound that is too short": hasty} {
-		c.Rewind = max(c.Rewind, 1)
-		if _, _, err := explore(c, 12); err == nil {
-			t.Errorf("%s: no violation found", name)
+	hasty.Rewind = 1
+	for name, c := range map[string]*Config{"P11": tight, "P10": hasty} {
+		if _, _, err := explore(c, 12); err == nil || !strings.HasPrefix(err.Error(), name) {
+			t.Errorf("found %v, want a violation of %s", err, name)
 		}
 	}
 }

@@ -31,9 +31,6 @@ func (c *Cutter) Start(packet []byte, size int) {
 	c.id, c.count, c.number = c.id+1, uint8((len(packet)+size-1)/size), 0
 }
 
-// Abandon drops the fragments that are left.
-func (c *Cutter) Abandon() { c.number = c.count }
-
 // AppendNext appends the body that carries the next fragment.
 func (c *Cutter) AppendNext(b []byte, node uint8) []byte {
 	data := c.packet[int(c.number)*c.size:]

@@ -61,10 +61,8 @@ const testEtherType = 0x88B5
 
 func (w *world) patience() Patience { return Patience{Listen: 2 * int64(w.config.Rewind), Stall: 2} }
 
-// repairBound is the report's Δ_F: the longest gap between a node's turns, the longest
-// run of slots held by one node, and as many collisions as can follow. On a switch
-// each of the last two costs a slot at most. A node that restarts or stalls waits
-// for a beacon first.
+// repairBound is a slot to notice, the longest gap until the node's turn, and a slot in
+// which rollbacks may cross. A node that restarts or stalls waits for a beacon first.
 func (w *world) repairBound() int {
 	if w.fault == restarted || w.fault == stalled {
 		return 2*w.config.Rewind + 3
