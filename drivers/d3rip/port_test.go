@@ -68,6 +68,19 @@ func TestSaturatingLoadDelaysNoRealTimeFrame(t *testing.T) {
 	s.requireAllUp()
 }
 
+func TestOverloadStillDeliversLongFrames(t *testing.T) {
+	s := newSegment(t, four, "").settled()
+	for range 5000 {
+		s.gateways[0].offer(1, 0x200, 2000, 100*time.Millisecond)
+		s.run(2 * time.Millisecond)
+	}
+	const turns, fragments = 5000 / 4, 2
+	got, status := s.audit()[frame.FirstVendorBus], s.gateways[1].Status()
+	if t.Logf("%d frames in %d turns", got, turns); got < turns/fragments*9/10 || status.RxDropped.Total() > 0 {
+		t.Errorf("%+v", status)
+	}
+}
+
 func TestEveryLengthCrossesInFragments(t *testing.T) {
 	s := newSegment(t, "a b", "frame_max = 200\n[channel.all]\nnode = 'a'\nperiod = '20ms'").settled()
 	sizes := 0

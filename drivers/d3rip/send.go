@@ -143,9 +143,25 @@ func (p *port) anyAway() bool {
 // nextPacket is one fragment long, unless the frame whose turn it is needs more.
 func (p *port) nextPacket(size int, now frame.Time) []byte {
 	p.messages = p.appendMessages(p.messages[:0], link.Control, size, now)
+	p.dropHopeless(len(p.messages), size, now)
 	needed := len(p.messages) + lengthSize + p.firstWaiting(bestEffort, now)
 	p.messages = p.appendMessages(p.messages, bestEffort, (needed+size-1)/size*size, now)
 	return p.messages
+}
+
+// dropHopeless keeps an overloaded rotation useful. The oldest frames of a backlog are
+// about to expire, and without this each would do so between its fragments.
+func (p *port) dropHopeless(used, size int, now frame.Time) {
+	for peer := range p.link.Peers {
+		queue := p.host.ClassQueue(uint16(peer+1), bestEffort)
+		for f := queue.Peek(now); f != nil && f.Deadline != 0 && queue.Len() > 1; f = queue.Peek(now) {
+			laterFragments := (used + lengthSize + p.link.Overhead() + link.Cost(f) - 1) / size
+			if left := f.Deadline.Sub(now); left > p.slots(1+2*laterFragments*p.gap) || left > now.Sub(f.Entered) {
+				break
+			}
+			queue.Take(now).Drop("expired")
+		}
+	}
 }
 
 // firstWaiting moves the class on to a peer that has something waiting, and returns the
@@ -167,6 +183,7 @@ func (p *port) appendMessages(b []byte, class, limit int, now frame.Time) []byte
 	if p.firstWaiting(class, now) == 0 {
 		return b
 	}
+	b = slices.Grow(b, limit+2*frame.MaxPayload) // the link writes a frame before it finds that it does not fit
 	for i := range peers {
 		peer, start := uint16((*first+i)%peers+1), len(b)
 		budget := limit - start - lengthSize
