@@ -83,6 +83,7 @@ func TestService(t *testing.T) {
 
 // loop hands one port's frames to the other without allocating.
 type loop struct {
+	now     *frame.Time
 	other   *loop
 	waiting []byte
 	taken   []byte
@@ -92,7 +93,7 @@ func (l *loop) Close() error { return nil }
 
 func (l *loop) Read(packets []medium.Packet) (int, error) {
 	l.taken, l.waiting = l.waiting, l.taken[:0]
-	packets[0] = medium.Packet{Data: l.taken}
+	packets[0] = medium.Packet{Data: l.taken, At: *l.now}
 	return min(1, len(l.taken)), nil
 }
 
@@ -110,7 +111,8 @@ func (p planOnLoop) Open(host *sdk.Host) (sdk.Port, error) { return p.OpenOn(hos
 
 // pair returns a function that plays one slot of two loaded nodes, and a count of deliveries.
 func pair(t testing.TB) (slot func(), delivered *int) {
-	now, conns := frame.Time(time.Second), [2]*loop{{}, {}}
+	now := frame.Time(time.Second)
+	conns := [2]*loop{{now: &now}, {now: &now}}
 	conns[0].other, conns[1].other, delivered = conns[1], conns[0], new(int)
 	var runners [2]*sdk.Runner
 	for i, names := range []string{"ab", "ba"} {

@@ -6,10 +6,10 @@ import (
 	"strings"
 	"time"
 
-	match "github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/drivers/d3rip/internal/protocol"
 	"github.com/fieldgw/fieldgw/drivers/internal/link"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -148,7 +148,7 @@ func (s *schedule) readChannels(t *sdk.Table) {
 	}
 	byName, numbers := map[string]*channel{}, map[uint8]uint8{}
 	for _, table := range tables {
-		c := &channel{name: table.Name(), match: match.ReadMatch(table, "match", frame.AnyBus)}
+		c := &channel{name: table.Name(), match: match.Read(table, "match", frame.AnyBus)}
 		if table.Require("node") {
 			c.node = s.nodeNamed(table, "node", table.String("node", ""))
 		}
@@ -206,7 +206,7 @@ func (s *schedule) readSlots(t *sdk.Table, key string, fallback, low, high int) 
 func (s *schedule) readGrants(t *sdk.Table, byName map[string]*channel) {
 	from, grants := byName[t.Name()], t.Table("grant")
 	for _, name := range grants.Keys() {
-		when := match.ReadMatch(grants, name, frame.AnyBus)
+		when := match.Read(grants, name, frame.AnyBus)
 		if to := byName[name]; to == nil {
 			grants.Errorf(name, "there is no channel of this name")
 		} else if to.carried == nil {
