@@ -1,0 +1,5 @@
+package drivers
+
+import "github.com/fieldgw/fieldgw/drivers/profibus"
+
+func init() { register(profibus.Driver()) }

@@ -1,0 +1,128 @@
+package profibus
+
+import (
+	"time"
+
+	"github.com/fieldgw/fieldgw/drivers/internal/serial"
+	"github.com/fieldgw/fieldgw/drivers/profibus/internal/fdl"
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/sdk"
+)
+
+// The port's queues. What needs no token must not wait behind what does.
+const (
+	laneAtOnce = iota
+	laneHigh
+	laneLow
+	lanes
+)
+
+func (p *plan) Info() sdk.PortInfo {
+	info := sdk.PortInfo{Bus: frame.PROFIBUS, ListenOnly: p.role == roleMonitor}
+	add := func(list *[]sdk.StateInfo, s *slaveConfig, size int) {
+		if size > 0 {
+			*list = append(*list, sdk.StateInfo{Name: s.name(), ID: uint32(s.address), Size: size})
+		}
+	}
+	inputs, outputs := &info.Produces, &info.Consumes
+	if p.role == roleSlave {
+		inputs, outputs = outputs, inputs
+	}
+	for _, s := range p.slaves {
+		add(inputs, s, s.sizes.Inputs)
+		add(outputs, s, s.sizes.Outputs)
+	}
+	return info
+}
+
+func (p *plan) Open(host *sdk.Host) (sdk.Port, error) {
+	device, err := serial.Open(host, p.line)
+	if err != nil {
+		return nil, err
+	}
+	port := newPort(p, host, device, true)
+	port.notes = device.Notes()
+	return port, nil
+}
+
+func (p *plan) Medium() medium.Spec { return p.line.Spec() }
+
+func (p *plan) OpenOn(host *sdk.Host, conn medium.Conn) (sdk.Port, error) {
+	return newPort(p, host, conn, false), nil
+}
+
+func (p *plan) Classes() int { return lanes }
+
+func (p *plan) Classify(f *frame.Frame) int {
+	switch {
+	case !p.bus.Active || !needsToken(f):
+		return laneAtOnce
+	case f.Priority > 0:
+		return laneHigh
+	}
+	return laneLow
+}
+
+// rotationBits is the longest rotation of a lone master that polls its slaves.
+func (p *plan) rotationBits() int {
+	bits := p.bus.TokenBits() + p.statusBits()
+	if p.scan {
+		bits += p.statusBits()
+	}
+	for _, s := range p.slaves {
+		bits += p.bus.CycleBits(s.sizes.Outputs, s.sizes.Inputs) + max(s.maxTSDR-p.bus.MaxTSDR, 0)
+	}
+	return bits
+}
+
+// statusBits is the longest that an FDL status request takes, answered or not.
+func (p *plan) statusBits() int { return max(p.bus.UnansweredBits(0), p.bus.CycleBits(0, 0)) }
+
+// sharedRotation is the longest rotation when the hold time is used up: the target,
+// and the cycle and GAP poll that may begin just before it ends.
+func (p *plan) sharedRotation() time.Duration {
+	return p.bus.Bits(p.bus.TTR + p.bus.CycleBits(fdl.MaxDataUnit, fdl.MaxDataUnit) + p.statusBits() + p.bus.TokenBits())
+}
+
+func (p *plan) Timing() (medium.Timing, bool) {
+	if !p.bus.Active {
+		return medium.Timing{}, false
+	}
+	replies := "Every station answers within the rate's standard reply time, or that in its GSD file, and needs no retry."
+	if len(p.slaves) == 0 {
+		return medium.Timing{Cycle: p.sharedRotation(), TokenRotation: p.sharedRotation(), Assumptions: []string{replies,
+			"Other masters have the same target rotation time, and the traffic may use all of it."}}, true
+	}
+	rotation, pause := p.bus.Bits(p.rotationBits()), p.cycle
+	for _, s := range p.slaves {
+		pause = max(pause, s.minInterval)
+	}
+	timing := medium.Timing{TokenRotation: rotation, Cycle: pause + rotation, Load: float64(p.rotationBits()) / float64(p.bus.TTR),
+		Assumptions: []string{replies, "The port is the only master and sends no messages; the load is its share of the target rotation time."}}
+	if 2*p.rotationBits() > p.bus.TTR || p.bus.Hold > 0 { // a visit may then be good for one slave only
+		timing.Cycle += p.bus.Bits(len(p.slaves) * (p.bus.TokenBits() + p.statusBits()))
+	}
+	return timing, true
+}
+
+// Service promises an image one exchange per cycle, and high-priority messages one
+// turn per rotation; or per two, where they take turns with the polls of slaves.
+func (p *plan) Service(f *frame.Frame) medium.Service {
+	timing, active := p.Timing()
+	service := medium.Service{Class: "low", Bytes: fdl.MaxTelegram, Cost: fdl.MaxTelegram}
+	switch {
+	case !active:
+	case f.Has(frame.State):
+		service.Class, service.Cost, service.Period = "images", 0, timing.Cycle
+	case p.Classify(f) != laneLow:
+		service.Class, service.Period = "high", p.sharedRotation()
+		if len(p.slaves) > 0 || p.mode == modeProxy {
+			service.Period *= 2
+		}
+	}
+	if service.Period > 0 {
+		service.Delay = service.Period + p.bus.Bits(fdl.MaxTelegram*fdl.CharacterBits)
+	}
+	return service
+}
