@@ -36,6 +36,8 @@ type plan struct {
 	bus  fdl.Parameters
 	role string
 	scan bool
+	// standardSlot is the rate's slot time, which bus.Slot may replace.
+	standardSlot int
 
 	slaves         []*slaveConfig
 	cycle, refresh time.Duration
@@ -86,6 +88,7 @@ func (p *plan) readRate(t *sdk.Table) {
 		t.Errorf("baud", "PROFIBUS has no rate of %d bit/s; use one of %s", p.line.Baud, strings.Join(allowed, ", "))
 	}
 	p.bus.Rate = rates[max(at, 0)]
+	p.standardSlot = p.bus.Slot
 	p.bus.Slot = t.Int("slot_bits", p.bus.Slot, p.bus.MaxTSDR+fdl.SlotMargin, fdl.MaxSlotBits)
 	p.bus.Silence = t.Duration("silence", 20*time.Millisecond, p.bus.Bits(fdl.SyncBits), 10*time.Second)
 }

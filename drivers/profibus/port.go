@@ -76,7 +76,6 @@ type port struct {
 	glance     time.Duration
 	expectedAt frame.Time
 
-	loseToken bool
 	packets   [8]medium.Packet
 	delivered frame.Frame
 }
@@ -132,11 +131,7 @@ func (p *port) Poll(now frame.Time) (frame.Time, error) {
 		return 0, err
 	}
 	now = p.host.Now()
-	if p.loseToken && p.station.HoldsToken() {
-		p.loseToken = false
-		p.station.LoseToken(now)
-	}
-	out, next := p.station.Poll(now)
+	out, next := p.station.Poll(now, serial.Withholds(p.conn))
 	if out != nil {
 		p.packets[0] = medium.Packet{Data: out}
 		if _, err := p.conn.Write(p.packets[:1]); err != nil {
@@ -184,7 +179,7 @@ func (p *port) Inject(fault string) error {
 	case !p.bus.Active:
 		return errors.New("the port has no address, so it never has the token")
 	case fault == "lose_token":
-		p.loseToken = true
+		p.station.LoseToken()
 	case fault == "duplicate_token":
 		p.station.ForgeToken(p.host.Now())
 	default:

@@ -19,6 +19,7 @@ type farState int
 const (
 	readingDiagnosis farState = iota // no session: is it there, and free?
 	readingConfig
+	releasing // it is still locked to this address, as after a restart of the gateway
 	serving
 	clearing // the session is over: Clear, then one exchange of zeros, then rest
 	zeroing
@@ -137,6 +138,9 @@ func (f *farSlave) next(job *fdl.Job, visit uint32, now frame.Time) bool {
 		job.Request = dp.Request(p.Master, p.Address, dp.SlaveDiag, nil)
 	case f.state == readingConfig:
 		job.Request = dp.Request(p.Master, p.Address, dp.GetCfg, nil)
+	case f.state == releasing:
+		d, _ := dp.ParseDiagnosis(p.Diagnosis)
+		job.Request = dp.Request(p.Master, p.Address, dp.SetPrm, dp.Parameters{Mode: dp.Unlock, Ident: d.Ident}.Bytes())
 	case f.state == zeroing:
 		job.Request = dp.Request(p.Master, p.Address, dp.DataExchange, dp.Zeros(p.Sizes.Outputs))
 	case f.flags&flagFailSafe != 0:
@@ -188,6 +192,8 @@ func (f *farSlave) confirm(reply *fdl.Telegram, now frame.Time) {
 		f.withdraw(now)
 	case f.state == readingDiagnosis:
 		f.survey(reply, now)
+	case f.state == releasing:
+		f.state = readingConfig
 	case f.state == readingConfig:
 		f.config = append(f.config[:0], reply.Data[:min(len(reply.Data), dp.MaxData)]...)
 		f.state, f.surveyAt, f.offered = readingDiagnosis, now.Add(surveyEvery), true
@@ -209,6 +215,9 @@ func (f *farSlave) survey(reply *fdl.Telegram, now frame.Time) {
 		f.poller.Complaint = ""
 	}
 	f.state, f.poller.Diagnosis = readingConfig, append(f.poller.Diagnosis[:0], reply.Data...)
+	if d.Master == f.poller.Master && d.Status&dp.PrmReq == 0 { // or these looks would feed its watchdog
+		f.state = releasing
+	}
 }
 
 func (f *farSlave) served(reply *fdl.Telegram, now frame.Time) {

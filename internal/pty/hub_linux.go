@@ -12,6 +12,9 @@ import (
 type Hub struct {
 	// Echo makes a station hear itself too. Set it before the first Add.
 	Echo bool
+	// Spoil may change or drop what the station with that device has sent. Set it
+	// before the first Add.
+	Spoil func(from string, data []byte) []byte
 
 	readers sync.WaitGroup
 	mu      sync.Mutex
@@ -46,6 +49,9 @@ func (h *Hub) Inject(data []byte) { h.spread(data, nil) }
 func (h *Hub) spread(data []byte, from *Line) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	if h.Spoil != nil && from != nil {
+		data = h.Spoil(from.Path, data)
+	}
 	for _, line := range h.lines {
 		if line == from && !h.Echo {
 			continue

@@ -33,6 +33,13 @@ func WithoutEcho(conn medium.Conn, c Config, host *sdk.Host) medium.Conn {
 	return &echoFilter{Conn: conn, config: c, host: host, echoes: c.Echo == On}
 }
 
+// Withholds reports whether a Conn from WithoutEcho has characters that may be the
+// start of an echo, or of another station's answer. Either way the line is not free.
+func Withholds(conn medium.Conn) bool {
+	filter, ok := conn.(*echoFilter)
+	return ok && filter.heard > 0
+}
+
 type echoFilter struct {
 	medium.Conn
 	config Config

@@ -47,6 +47,7 @@ type ring struct {
 	cycles             int // in this visit
 	attempts           int // at claiming or passing
 	token              [3]byte
+	losing             bool
 
 	gapAt     byte // the address last polled; the station's own before a sweep
 	gapPause  int  // rotations until the next sweep
@@ -69,25 +70,14 @@ func (s *Station) Masters() []byte { return s.las.list() }
 // Rotation returns how long the token last took to come round.
 func (s *Station) Rotation() time.Duration { return s.rotation }
 
-// LoseToken and ForgeToken cause the faults that the ring must recover from.
-func (s *Station) LoseToken(now frame.Time) {
-	if s.HoldsToken() {
-		s.yield(activeIdle, now)
-	}
-}
+// LoseToken makes the station drop the token when it next has it.
+func (s *Station) LoseToken() { s.losing = true }
 
 // ForgeToken makes the station act as if it had been given the token.
 func (s *Station) ForgeToken(now frame.Time) {
 	if s.Active && !s.HoldsToken() {
 		s.takeToken(now)
 	}
-}
-
-func (s *Station) yield(to state, now frame.Time) {
-	if s.state == awaitReply {
-		s.fail(Aborted, now)
-	}
-	s.state = to
 }
 
 func (s *Station) ready() bool { return s.state != listen || s.steadyRotations >= 2 }
@@ -114,7 +104,10 @@ func (s *Station) lineActive() {
 func (s *Station) witness(t *Telegram, latest bool, now frame.Time) {
 	if s.HoldsToken() {
 		s.counter.Count("duplicate_tokens", 1)
-		s.yield(activeIdle, now)
+		if s.state == awaitReply {
+			s.fail(Aborted, now)
+		}
+		s.state = activeIdle
 	}
 	if t.SA == s.Address {
 		if now < s.ownHeardUntil { // once may be a damaged token
@@ -223,6 +216,10 @@ func (s *Station) claim(now frame.Time) []byte {
 }
 
 func (s *Station) use(now frame.Time) []byte {
+	if s.losing { // without a sign of life, the last master would just pass it again
+		s.losing, s.state = false, activeIdle
+		return (&Telegram{DA: s.Address, SA: s.Address, FC: SDNLow}).Append(nil)
+	}
 	inTime := now < s.holdUntil
 	if !s.gapWhole && !s.gapPolled && (inTime || s.cycles == 0) {
 		if s.job = (Job{}); s.user.Next(&s.job, s.visit, !inTime, now) {

@@ -133,9 +133,9 @@ func (s *Station) ask(t *Telegram, end frame.Time) {
 }
 
 // Poll returns a telegram to write at once, if there is one, and when to call again.
-// Whatever has been received must be passed in first.
-func (s *Station) Poll(now frame.Time) (out []byte, next frame.Time) {
-	if s.scanner.waiting() {
+// Whatever has been received must be passed in first, or be declared as withheld.
+func (s *Station) Poll(now frame.Time, withheld bool) (out []byte, next frame.Time) {
+	if withheld || s.scanner.waiting() {
 		if end := s.quietAt.Add(s.Silence); now < end {
 			return nil, end
 		}
