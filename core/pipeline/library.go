@@ -19,6 +19,7 @@ type Library struct {
 	Messages []*Message
 	// Databases are the config's DBC files.
 	Databases []Database
+	Timing    Timing
 
 	byName   map[string][]*Message
 	declared map[messageKey][]*Message

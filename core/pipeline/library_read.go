@@ -13,12 +13,13 @@ import (
 )
 
 // LibraryTables are the top-level tables that ReadLibrary reads.
-func LibraryTables() []string { return []string{"dbc", "message"} }
+func LibraryTables() []string { return []string{"dbc", "message", "analysis"} }
 
 // ReadLibrary reads its tables from the root of a config.
 func ReadLibrary(root *sdk.Table) *Library {
 	l := &Library{byName: map[string][]*Message{}, declared: map[messageKey][]*Message{}, ownSignals: map[*dbc.Signal]bool{}}
 	ports, _ := root.Value("port").(map[string]any)
+	l.Timing = readTiming(root.Table("analysis"), ports)
 	for _, t := range root.Named("dbc") {
 		l.readDatabase(t, readPorts(t, ports))
 		l.incomplete = l.incomplete || t.Failed()
@@ -44,11 +45,17 @@ func ReadLibrary(root *sdk.Table) *Library {
 func readPorts(t *sdk.Table, ports map[string]any) []string {
 	return sdk.Each(t, "ports", func(list *sdk.Table, key string) string {
 		name := list.String(key, "")
-		if port, _, _ := strings.Cut(name, "/"); ports[port] == nil && !list.Failed() {
-			list.Errorf(key, "unknown port %.80q%s", port, suggest.Hint(port, slices.Sorted(maps.Keys(ports))))
+		if port, _, _ := strings.Cut(name, "/"); list.Value(key) == name {
+			checkPort(list, key, port, ports)
 		}
 		return name
 	})
+}
+
+func checkPort(t *sdk.Table, key, port string, ports map[string]any) {
+	if ports[port] == nil {
+		t.Errorf(key, "unknown port %.80q%s", port, suggest.Hint(port, slices.Sorted(maps.Keys(ports))))
+	}
 }
 
 func (l *Library) readDatabase(t *sdk.Table, ports []string) {

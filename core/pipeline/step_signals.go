@@ -65,6 +65,11 @@ type source struct {
 	inputs []*input
 }
 
+// takes completes the comparison that keyOf begins.
+func (s *source) takes(f *frame.Frame, from int) bool {
+	return (from < 0 || s.from[from]) && s.hasAddressesOf(f)
+}
+
 // translation keeps the payload of one target message, and sends it when it is due
 // and every input has a value that may be sent.
 type translation struct {
@@ -93,7 +98,7 @@ func (t *translation) Apply(f *frame.Frame, c *Context) *Stop {
 	t.advance(c.Now)
 	stop := notASource
 	for _, s := range t.sources[keyOf(f)] {
-		if (c.Source < 0 || s.from[c.Source]) && s.hasAddressesOf(f) {
+		if s.takes(f, c.Source) {
 			if result := t.take(s, f, c.Now); stop == notASource || result != nil && result.Lost {
 				stop = result
 			}

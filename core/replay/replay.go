@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
+	"slices"
 	"strings"
 	"time"
 
@@ -47,6 +49,19 @@ type Summary struct {
 	Skipped int
 	// Merged lists the interfaces if several went to the one port that has none named.
 	Merged []string
+}
+
+// String returns the counts on one line.
+func (s *Summary) String() string {
+	text := fmt.Sprintf("%d entered: %d forwarded%s%s; %d left", s.Entered, s.Forwarded, byReason("filtered", s.Filtered), byReason("dropped", s.Dropped), s.Left)
+	return text + byReason("dropped by their port", s.Refused)
+}
+
+func byReason(fate string, counts map[string]int) (text string) {
+	for _, reason := range slices.Sorted(maps.Keys(counts)) {
+		text += fmt.Sprintf(", %d %s as %s", counts[reason], fate, reason)
+	}
+	return text
 }
 
 type player struct {
