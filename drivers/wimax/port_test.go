@@ -24,7 +24,7 @@ func TestFramesLongerThanAGrantAreCut(t *testing.T) {
 			}
 			c.Run(10 * time.Second)
 			s.wantAll()
-			if resent := c.nodes[s.from].Status().Peers[0].Counters["resent"]; resent > 0 {
+			if resent := c.nodes[s.from].Status().Peers[0].Counters["resent"]; resent > 1 { // the link learns from the first how long one takes
 				t.Errorf("%s: %d frames were sent again, and none was lost", flow, resent)
 			}
 		}
@@ -67,7 +67,7 @@ func TestNothingStaleArrives(t *testing.T) {
 		c.Run(time.Second)
 		sender, receiver := c.nodes[s.from].Status(), c.nodes[1-s.from].Status()
 		accounted := uint64(s.arrived) + sender.TxDropped.Total() + receiver.RxDropped["stale"] + receiver.RxDropped["lost"]
-		if s.arrived == 0 || s.worst > 50*ms || accounted != 100 {
+		if s.arrived < 20 || s.worst > 50*ms || accounted != 100 {
 			t.Errorf("%d arrived, the latest after %v; dropped: %v, %v", s.arrived, s.worst, sender.TxDropped, receiver.RxDropped)
 		}
 	})

@@ -165,11 +165,31 @@ func (s *sender) backlog() int {
 	return min(all+(all/(maxDatagram-perPDU)+1)*perPDU, mac.MaxRequest)
 }
 
+// shed drops frames that would arrive too late, for as long as more is waiting than the
+// grant holds. An overloaded queue's first frame is always about to expire, so without
+// this the grants would carry little but frames for the far end to throw away.
+func (s *sender) shed(grant int) {
+	r := s.radio
+	queue, f := r.host.ClassQueue(s.peer, s.flow), &r.flows[s.flow]
+	for head := queue.Peek(r.now); head != nil; head = queue.Peek(r.now) {
+		underway := r.frame
+		if f.class.periodic() {
+			furtherGrants := (s.Unsent() + r.link.Overhead() + len(head.Data)) / (f.grant - s.PDU.Overhead())
+			underway += time.Duration(furtherGrants*f.every) * r.frame
+		}
+		if !head.Expired(r.now.Add(underway)) || s.backlog() <= grant {
+			return
+		}
+		queue.Take(r.now).Drop("expired")
+	}
+}
+
 // useGrant sends up to size bytes of PDUs on a connection, and returns how many it sent.
 func (r *radio) useGrant(to *station, flow int, cid uint16, size int) (used int) {
 	s := &to.senders[flow]
 	s.PDU.CID = cid
 	for {
+		s.shed(size)
 		room, cutAbove := min(size-used, maxDatagram), maxDatagram-s.PDU.Overhead()
 		if used == 0 && s.Unsent() == 0 {
 			cutAbove = 0 // or a frame that is longer than its flow's grants would never leave
