@@ -31,6 +31,7 @@ type flow struct {
 
 	timer   *clock.Timer
 	nominal frame.Time             // of the next periodic release
+	turn    int                    // its place in offsets
 	due     fifo.Queue[frame.Time] // the releases that `after` has caused
 	scratch frame.Frame
 
@@ -73,7 +74,7 @@ func (w *world) newFlow(plan *flowPlan) *flow {
 
 func (f *flow) start() {
 	c, start := f.world.clock, f.world.start
-	f.nominal = start.Add(f.offset)
+	f.nominal = start.Add(f.offsets[0])
 	if f.randomOffset && f.period > 0 {
 		f.nominal = start.Add(time.Duration(f.random.Int64N(int64(f.period))))
 	}
@@ -96,7 +97,11 @@ func (f *flow) start() {
 }
 
 func (f *flow) advance() {
-	gap := f.period
+	gap := -f.offsets[f.turn]
+	if f.turn = (f.turn + 1) % len(f.offsets); f.turn == 0 {
+		gap += f.period
+	}
+	gap += f.offsets[f.turn]
 	if f.poisson {
 		gap = time.Duration(f.random.ExpFloat64() * float64(gap))
 	}
@@ -268,7 +273,7 @@ func (o *observer) seeTagged(f *flow, tag media.Tag) {
 			return
 		}
 	}
-	if f.from != o.end || tag.Forwarded {
+	if len(f.targets) > 0 && (f.from != o.end || tag.Forwarded) {
 		f.strays++
 	}
 }

@@ -142,7 +142,7 @@ func (t *tree) assignBelow(table map[string]any, above, parts []string, value an
 func flatten(t *sdk.Table, above []string, visit func(t *sdk.Table, keys []string)) {
 	for _, key := range t.Keys() {
 		keys := append(slices.Clone(above), key)
-		if _, isTable := t.Value(key).(map[string]any); isTable {
+		if table, _ := t.Value(key).(map[string]any); len(table) > 0 {
 			flatten(t.Table(key), keys, visit)
 		} else {
 			visit(t, keys)

@@ -109,14 +109,29 @@ func readLayers(file origin, depth int) (*tree, config.Problems) {
 		_, found := file.locate(a.path)
 		return found == len(a.path)
 	})
-	flatten(own.Table.Table("set"), nil, func(table *sdk.Table, keys []string) {
-		key := keys[len(keys)-1]
-		at, _ := file.locate(append([]string{"set"}, keys...))
-		if err := t.assign(strings.Join(keys, "."), table.Value(key), at); err != nil {
-			table.Errorf(key, "%v", err)
-		}
+	settings := file.settings()
+	return t, t.applyAll(settings, own.Problems())
+}
+
+// settings returns the table [set], in the order of its lines.
+func (o origin) settings() (settings []setting) {
+	flatten(o.document.Table.Table("set"), nil, func(table *sdk.Table, keys []string) {
+		at, _ := o.locate(append([]string{"set"}, keys...))
+		settings = append(settings, setting{strings.Join(keys, "."), table.Value(keys[len(keys)-1]), at})
 	})
-	return t, own.Problems()
+	slices.SortStableFunc(settings, func(a, b setting) int { return a.at.Line - b.at.Line })
+	return settings
+}
+
+// applyAll assigns the settings in order, and adds to problems those that it cannot.
+func (t *tree) applyAll(settings []setting, problems config.Problems) config.Problems {
+	for _, set := range settings {
+		if err := t.assign(set.key, set.value, set.at); err != nil {
+			set.at.Message = err.Error()
+			problems = append(problems, set.at)
+		}
+	}
+	return problems
 }
 
 // beside returns the path of a file that another file names.
@@ -217,11 +232,8 @@ func (s *Scenario) planAt(point int) (*plan, config.Problems) {
 		}
 	}
 	t := s.base.clone()
-	for _, set := range append(settings, s.settings...) {
-		if err := t.assign(set.key, set.value, set.at); err != nil {
-			set.at.Message = err.Error()
-			return nil, config.Problems{set.at}
-		}
+	if problems := t.applyAll(append(settings, s.settings...), nil); problems.Failed() {
+		return nil, problems
 	}
 	return s.readPlan(t)
 }

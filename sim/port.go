@@ -21,6 +21,8 @@ type port struct {
 	timer   *clock.Timer
 	frozen  int
 
+	received, sending frame.Frame
+
 	holdsToken bool
 	// offered and delivered are counted here, to compare with the port's own counters.
 	offered, delivered uint64
@@ -28,19 +30,24 @@ type port struct {
 	timeline           []float64
 }
 
-// newPort attaches a port to its medium. It starts at once.
+// newPort attaches a port to its medium.
 func (w *world) newPort(plan *portPlan, env sdk.Env) *port {
-	p := &port{portPlan: plan, world: w}
+	p, random := &port{portPlan: plan, world: w, frozen: 1}, w.randomFor("port", plan.name)
 	p.timer = w.clock.Timer(p.poll)
 	attachment := plan.attachment
 	attachment.Wake = p.wake
+	if plan.medium.kind == kindWLAN {
+		// Machines share no clock, and heartbeats that ran in step would always collide.
+		attachment.Skew = time.Duration(random.Int64N(int64(time.Minute)))
+	}
 	p.station = w.media[plan.medium].Attach(attachment)
 
 	setup, deliver := *plan.setup, env.Deliver
 	setup.Plan = p.planOnStation()
-	env.Now = w.clock.Now
+	env.Now = p.now
 	env.Deliver = func(f *frame.Frame) bool {
-		taken := deliver(f)
+		moved := shift(f, -attachment.Skew, &p.received)
+		taken := deliver(moved)
 		if taken {
 			p.delivered++
 		}
@@ -48,8 +55,28 @@ func (w *world) newPort(plan *portPlan, env sdk.Env) *port {
 	}
 	p.runner = sdk.NewRunner(&setup, env)
 	w.ports[plan] = p
-	p.wake()
+
+	starts := plan.starts
+	if starts < 0 {
+		starts = time.Duration(random.Int64N(int64(w.plan.warmUp/20) + 1))
+	}
+	w.clock.At(epoch.Add(starts), func() {
+		p.frozen--
+		p.wake()
+	})
 	return p
+}
+
+// now returns the time on the port's own clock.
+func (p *port) now() frame.Time { return p.world.clock.Now().Add(p.station.Skew) }
+
+// shift returns f with its times on another clock, in moved, which shares its data.
+func shift(f *frame.Frame, by time.Duration, moved *frame.Frame) *frame.Frame {
+	*moved = *f
+	if moved.Entered = f.Entered.Add(by); f.Deadline != 0 {
+		moved.Deadline = f.Deadline.Add(by)
+	}
+	return moved
 }
 
 // simulatedPlan opens on a station instead of a device.
@@ -84,7 +111,9 @@ func (p *port) poll() {
 	if p.frozen > 0 {
 		return
 	}
-	p.timer.Hasten(p.runner.Poll(p.world.clock.Now()))
+	if next := p.runner.Poll(p.now()); next != frame.Never {
+		p.timer.Hasten(next.Add(-p.station.Skew))
+	}
 	if holder, ok := p.open.(medium.TokenHolder); ok {
 		p.world.noteToken(p, holder.HoldsToken() && p.station.Unplugged == 0)
 	}
@@ -92,7 +121,7 @@ func (p *port) poll() {
 
 func (p *port) enqueue(f *frame.Frame) {
 	p.offered++
-	p.runner.Enqueue(f, p.world.clock.Now())
+	p.runner.Enqueue(shift(f, p.station.Skew, &p.sending), p.now())
 	p.wake()
 }
 

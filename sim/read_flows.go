@@ -47,9 +47,6 @@ func (r *reader) readFlow(t *sdk.Table, f *flowPlan, all []*flowPlan) {
 	} else {
 		f.buffer = t.Int("buffer", 64, 1, 1<<16)
 	}
-	if t.Has("to") && len(f.to) == 0 {
-		t.Errorf("to", "it is empty; name a CAN bus or a device")
-	}
 	if t.Failed() || f.from == (end{}) || slices.Contains(f.to, end{}) {
 		f.from = end{}
 		t.IgnoreRest()
@@ -118,11 +115,20 @@ func (f *flowPlan) readTiming(t *sdk.Table, all []*flowPlan) {
 			t.Errorf("after", "a flow either follows another or has a period")
 		}
 	}
-	if f.randomOffset = t.Value("offset") == "random"; !f.randomOffset {
-		f.offset = t.Duration("offset", 0, 0, longest)
-	}
 	if f.poisson = t.Enum("arrival", "periodic", "periodic", "poisson") == "poisson"; !f.poisson {
 		f.jitter = t.Duration("jitter", 0, 0, longest)
+	}
+	f.readOffsets(t)
+}
+
+func (f *flowPlan) readOffsets(t *sdk.Table) {
+	if f.randomOffset = t.Value("offset") == "random"; !f.randomOffset {
+		f.offsets = sdk.Each(t, "offset", func(list *sdk.Table, key string) time.Duration { return list.Duration(key, 0, 0, longest) })
+	}
+	if len(f.offsets) == 0 {
+		f.offsets = []time.Duration{0}
+	} else if slices.Sort(f.offsets); len(f.offsets) > 1 && (f.poisson || f.offsets[len(f.offsets)-1]-f.offsets[0] >= f.period) {
+		t.Errorf("offset", "several offsets need a periodic flow, and must lie within one period")
 	}
 }
 
@@ -145,7 +151,7 @@ func (f *flowPlan) readFrame(t *sdk.Table) {
 	f.readLength(t)
 	f.from.checkCarries(t, "frame", &f.frame)
 	f.checkPeers(t)
-	if t.Has("arrives") || f.hasDevice() {
+	if len(f.to) > 0 && (t.Has("arrives") || f.hasDevice()) {
 		f.readCounter(t)
 	}
 }
@@ -245,8 +251,8 @@ func (f *flowPlan) checkAgainst(t *sdk.Table, all []*flowPlan) {
 	if o := f.otherwise; o != nil && (o.otherwise != nil || o.log != nil) {
 		t.Errorf("otherwise", `the flow %s cannot stand in, as it has a "log" or an "otherwise" of its own`, o.name)
 	}
-	if f.after != nil && f.after.log != nil {
-		t.Errorf("after", "a flow cannot follow a log")
+	if f.after != nil && (f.after.log != nil || f.after.from != end{} && len(f.after.to) == 0) {
+		t.Errorf("after", "a flow cannot follow a log, or a flow that goes nowhere")
 	}
 	for _, o := range all {
 		if o != f && f.counter != nil && o.counter != nil && f.counter.matches(&o.counter.arrives) &&

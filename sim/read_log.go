@@ -30,8 +30,8 @@ type tracks map[string][]recorded
 // own, and so may overtake the others.
 func (r *reader) readLog(t *sdk.Table, f *flowPlan) {
 	key := logKey{r.pathOf(t, "flow", "log"), t.String("interface", ""), r.duration}
-	f.offset, f.log = t.Duration("offset", 0, 0, r.duration-1), []recorded{}
-	if key.duration -= f.offset; f.hasDevice() {
+	f.offsets, f.log = []time.Duration{t.Duration("offset", 0, 0, r.duration-1)}, []recorded{}
+	if key.duration -= f.offsets[0]; f.hasDevice() {
 		t.Errorf("log", "a log is played on a CAN bus and awaited on CAN buses, and not by devices")
 	}
 	if t.Failed() {

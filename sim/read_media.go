@@ -15,6 +15,7 @@ import (
 
 const (
 	kindCAN    = "can"
+	kindWLAN   = "wlan"
 	maxBitrate = 2_000_000_000
 )
 
@@ -34,7 +35,7 @@ var mediumKinds = map[string]mediumKind{
 	"serial":   {carries: []medium.Kind{medium.Serial}, buffers: 16, read: readSerial},
 	"worldfip": {carries: []medium.Kind{medium.WorldFIP}, buffers: 16, read: atBitrate((*media.Medium).WorldFIP)},
 	"hub":      {carries: []medium.Kind{medium.Ethernet}, buffers: 16, bitrate: 100_000_000, read: atBitrate((*media.Medium).Hub)},
-	"wlan":     {carries: []medium.Kind{medium.UDP}, buffers: 64, bitrate: 11_000_000, read: readWLAN},
+	kindWLAN:   {carries: []medium.Kind{medium.UDP}, buffers: 64, bitrate: 11_000_000, read: readWLAN},
 	"wimax":    {carries: []medium.Kind{medium.UDP}, buffers: 64, bitrate: 20_000_000, read: readWiMAX},
 	"network":  {carries: []medium.Kind{medium.UDP}, buffers: 1, bitrate: maxBitrate, read: atBitrate(func(m *media.Medium, _ int) { m.Network() })},
 	"atm":      {carries: []medium.Kind{medium.UDP}, buffers: 64, bitrate: 149_760_000, switched: true, read: switchOf((*media.Medium).ATM)},

@@ -85,6 +85,7 @@ func (r *reader) readGateway(t *sdk.Table) {
 		inputBuffer: t.Int("input_buffer", 1<<14, 0, 1<<16),
 	}
 	if g.model = r.readConfig(t); g.model == nil {
+		t.Has("starts")
 		r.broken = append(r.broken, g.name)
 		return
 	}
@@ -136,7 +137,7 @@ func (r *reader) readDevice(t *sdk.Table) {
 	dir := r.tree.writer([]string{"device", t.Name()}).document.Dir
 	port.Spec = sdk.PortSpec{Gateway: t.Name(), Port: t.Name(), Dir: dir, Options: map[string]any{}}
 	for _, key := range t.Keys() {
-		if key != "driver" {
+		if key != "driver" && key != "starts" {
 			port.Spec.Options[key] = t.Value(key)
 		}
 	}
@@ -155,7 +156,7 @@ func (r *reader) readDevice(t *sdk.Table) {
 }
 
 func (r *reader) addPort(t *sdk.Table, name string, port *config.Port) *portPlan {
-	p := &portPlan{name: name, table: t}
+	p := &portPlan{name: name, table: t, starts: t.Duration("starts", -1, 0, longest)}
 	if other, _ := named(r.ports, (*portPlan).getName, name); other != nil {
 		t.Errorf("", "two ports or devices go by the name %s", name)
 	}

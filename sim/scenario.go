@@ -52,7 +52,9 @@ type portPlan struct {
 	device bool
 	setup  *sdk.Setup // nil if its options have errors
 	spec   medium.Spec
-	// table and key are where to report a problem with it.
+	// starts is the time from the epoch to its start, or negative for a random one.
+	starts time.Duration
+	// table is where to report a problem with it.
 	table *sdk.Table
 
 	medium     *mediumPlan
@@ -118,14 +120,16 @@ type counter struct {
 
 // timing says when a flow's frames are released.
 type timing struct {
-	period, offset, jitter time.Duration
-	randomOffset, poisson  bool
-	burst, count           int
-	share                  float64
-	otherwise, after       *flowPlan
-	opens                  bool // a flow that follows another also starts by itself
-	delay                  time.Duration
-	log                    []recorded
+	period, jitter time.Duration
+	// offsets are the times of the releases in the first period; there is at least one.
+	offsets               []time.Duration
+	randomOffset, poisson bool
+	burst, count          int
+	share                 float64
+	otherwise, after      *flowPlan
+	opens                 bool // a flow that follows another also starts by itself
+	delay                 time.Duration
+	log                   []recorded
 }
 
 type recorded struct {

@@ -140,6 +140,7 @@ func (w *world) disturb(fault *faultPlan, step int) {
 
 func (w *world) startGauges() {
 	for _, s := range w.media {
+		s.Missed = 0 // by stations that had not started yet
 		for _, meter := range s.Meters() {
 			busy := meter.Busy(w.start)
 			s.gauges = append(s.gauges, gauge{Meter: meter, atStart: busy, atSample: busy})

@@ -35,7 +35,7 @@ func (t Table) pruned(optional ...string) Table {
 
 var (
 	figureHeader    = []string{"OFFERED", "DELIVERED", "SUPERSEDED", "LOST", "LATE", "STRAYS", "MEAN ms", "P99 ms", "MAX ms"}
-	optionalFigures = []string{"SUPERSEDED", "STRAYS", "DEADLINE ms", "GROUP", "DROPPED"}
+	optionalFigures = []string{"SUPERSEDED", "STRAYS", "DEADLINE ms", "LONGEST GAP ms", "GROUP", "DROPPED"}
 )
 
 func figureCells(f sim.Figures) []any {
@@ -72,15 +72,19 @@ func Details(run *sim.Run) []Table {
 }
 
 func flowTable(run *sim.Run) Table {
-	t := Table{Header: slices.Concat([]string{"FLOW", "FROM", "TO"}, figureHeader, []string{"DEADLINE ms"})}
+	t := Table{Header: slices.Concat([]string{"FLOW", "FROM", "TO"}, figureHeader, []string{"DEADLINE ms", "LONGEST GAP ms"})}
 	for _, f := range run.Flows {
-		t.add([]any{f.Name, f.From, f.To}, figureCells(f.Figures), []any{millis(f.DeadlineMicros)})
+		gap := ""
+		if f.Lost+f.Superseded > 0 {
+			gap = millis(f.LongestGapMicros)
+		}
+		t.add([]any{f.Name, f.From, f.To}, figureCells(f.Figures), []any{millis(f.DeadlineMicros), gap})
 	}
 	for _, g := range run.Groups {
-		t.add([]any{"(" + g.Name + ")", "", ""}, figureCells(g.Figures), []any{""})
+		t.add([]any{"(" + g.Name + ")", "", ""}, figureCells(g.Figures), []any{"", ""})
 	}
 	if len(run.Flows) > 1 {
-		t.add([]any{"(all)", "", ""}, figureCells(run.Total), []any{""})
+		t.add([]any{"(all)", "", ""}, figureCells(run.Total), []any{"", ""})
 	}
 	return t.pruned(optionalFigures...)
 }

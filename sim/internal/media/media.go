@@ -153,6 +153,8 @@ type Attachment struct {
 	Address netip.AddrPort
 	// Bitrate is that of the station's own link to a switch.
 	Bitrate int
+	// Skew is how far the station's clock is ahead.
+	Skew time.Duration
 	// Wake is called when there is something to read, or room to write again. It is
 	// nil for a station that only sends.
 	Wake func()
@@ -261,7 +263,7 @@ func (s *Station) hear(p *packet) {
 	default:
 		slot := s.inbox.Push()
 		slot.copyFrom(p)
-		slot.At, slot.Addr = s.medium.clock.Now(), p.from.Address
+		slot.At, slot.Addr = s.medium.clock.Now().Add(s.Skew), p.from.Address
 		s.Wake()
 	}
 }
