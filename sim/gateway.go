@@ -23,6 +23,7 @@ type gateway struct {
 	ports  []*port
 
 	inbox     fifo.Queue[message]
+	waiting   []int // frames in the inbox, by port
 	inboxPeak int
 	busyUntil frame.Time
 	work      *clock.Timer
@@ -44,7 +45,7 @@ type message struct {
 }
 
 func (w *world) newGateway(plan *gatewayPlan) *gateway {
-	g := &gateway{gatewayPlan: plan, world: w, inRouter: map[frame.Time]media.Tag{}}
+	g := &gateway{gatewayPlan: plan, world: w, waiting: make([]int, len(plan.ports)), inRouter: map[frame.Time]media.Tag{}}
 	g.work, g.tick = w.clock.Timer(g.handleNext), w.clock.Timer(g.runTimers)
 	g.router = router.New(plan.model, g, w.randomFor("gateway", plan.name).Uint64())
 	g.router.Observer = g
@@ -78,10 +79,11 @@ func (g *gateway) receive(port int, f *frame.Frame) bool {
 	if p := g.ports[port]; p.spec.Kind == medium.CAN {
 		tag = p.station.TagRead(f)
 	}
-	if g.inbox.Len() > g.inputBuffer { // the frame in the processor takes no place
+	if g.waiting[port] >= g.inputBuffer {
 		return false
 	}
-	g.inboxPeak = max(g.inboxPeak, g.inbox.Len())
+	g.waiting[port]++
+	g.inboxPeak = max(g.inboxPeak, g.waiting[port])
 	m := g.post(port)
 	m.frame.CopyFrom(f)
 	m.tag, m.due = tag, m.due.Add(g.processing)
@@ -105,6 +107,7 @@ func (g *gateway) handleNext() {
 
 func (g *gateway) route(m *message, now frame.Time) {
 	g.routed++
+	g.waiting[m.port]--
 	f := &m.frame
 	if f.Entered = min(f.Entered, now); m.tag.Flow != 0 {
 		for g.inRouter[f.Entered].Flow != 0 {

@@ -82,7 +82,7 @@ func (r *reader) readGateway(t *sdk.Table) {
 		name:        t.Name(),
 		latency:     t.Duration("latency", 0, 0, time.Minute),
 		processing:  t.Duration("processing", 0, 0, time.Minute),
-		inputBuffer: t.Int("input_buffer", 1<<14, 0, 1<<16),
+		inputBuffer: t.Int("input_buffer", 1<<14, 1, 1<<16),
 	}
 	if g.model = r.readConfig(t); g.model == nil {
 		t.Has("starts")

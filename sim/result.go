@@ -119,7 +119,7 @@ type Port struct {
 type Gateway struct {
 	Name string `json:"name"`
 	router.Fates
-	// InputPeak is the most frames that waited for the router.
+	// InputPeak is the most frames of one port that waited for the router or were in it.
 	InputPeak int `json:"input_peak"`
 }
 

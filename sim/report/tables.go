@@ -125,7 +125,7 @@ func gatewayTable(run *sim.Run) Table {
 	for _, g := range run.Gateways {
 		t.add([]any{g.Name, g.Frames, g.Forwarded, g.InputPeak, counts(g.Filtered), counts(g.Dropped)})
 	}
-	return t.pruned("PEAK INPUT", "FILTERED", "DROPPED")
+	return t.pruned("FILTERED", "DROPPED")
 }
 
 // summaries returns a run's groups, or else its total.
