@@ -1,6 +1,7 @@
 package wimax
 
 import (
+	"bytes"
 	"fmt"
 	"net/netip"
 	"strings"
@@ -28,6 +29,25 @@ func TestFramesLongerThanAGrantAreCut(t *testing.T) {
 				t.Errorf("%s: %d frames were sent again, and none was lost", flow, resent)
 			}
 		}
+	})
+}
+
+func TestLongestTelegramTravelsWhole(t *testing.T) {
+	eachDirection(t, func(t *testing.T, d direction) {
+		c := newCell(t, 1, "", "")
+		s, whole := c.stream(1, d, 4, 255), 0
+		c.watch(func(p *mac.PDU, _ direction) {
+			if len(p.Pieces) == 1 && p.Pieces[0].Part == mac.Whole && bytes.Contains(p.Pieces[0].Data, s.frame.Data) {
+				whole++
+			}
+		})
+		for range 3 {
+			s.send(time.Second)
+		}
+		if c.Run(3*defaultFrame + oneWay); whole != 3 {
+			t.Errorf("%d of 3 telegrams were in a PDU of their own", whole)
+		}
+		s.wantAll()
 	})
 }
 

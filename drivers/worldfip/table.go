@@ -14,7 +14,7 @@ import (
 
 const (
 	maxMicrocycles = 4096
-	// idleMicrocycle is that of a table without periods.
+	// A table without periods has as many of idleMicrocycle as the longest message needs.
 	idleMicrocycle = 5 * time.Millisecond
 )
 
@@ -47,7 +47,7 @@ func readTable(t *sdk.Table, p *plan) (*schedule, *Table) {
 		}
 	}
 	s.readSlots(t, &p.setup, table)
-	cycles := s.readCycle(t)
+	cycles := s.readCycle(t, (timing.WorstMessage(p.setup.MaxMessage)/idleMicrocycle+1)*idleMicrocycle)
 	table.Microcycle = s.microcycle
 	table.AperiodicEnd = t.Duration("aperiodic_end", s.microcycle, 0, s.microcycle)
 	table.MessageEnd = t.Duration("message_end", table.AperiodicEnd, 0, table.AperiodicEnd)
@@ -92,12 +92,12 @@ func gcd(a, b time.Duration) time.Duration {
 }
 
 // readCycle fixes the microcycle, and returns how many make a macrocycle, or 0.
-func (s *schedule) readCycle(t *sdk.Table) int {
+func (s *schedule) readCycle(t *sdk.Table, withoutPeriods time.Duration) int {
 	var common time.Duration
 	for _, e := range s.entries {
 		common = gcd(common, e.period)
 	}
-	s.microcycle = t.Duration("microcycle", cmp.Or(common, idleMicrocycle), minPeriod, maxPeriod)
+	s.microcycle = t.Duration("microcycle", cmp.Or(common, withoutPeriods), minPeriod, maxPeriod)
 	cycles := time.Duration(1)
 	for _, e := range s.entries {
 		every := e.period / s.microcycle

@@ -100,6 +100,17 @@ func TestAsynchronousTableDoesNotPad(t *testing.T) {
 	expect(t, "scans", strings.Count(r.trace(), "ID_DAT"), int(10*ms/scan)+1)
 }
 
+func TestEveryRateCarriesTheLongestMessageByDefault(t *testing.T) {
+	for bitrate := range defaultTimings {
+		common := fmt.Sprintf("bitrate = %d\nretries = 2\n", bitrate)
+		r, n := newRig(t, common+"role = 'arbitrator'\nstation = 1\nmessage_slot.e.id = 0xE", common+"station = 2\nmessage_id = 0xE")
+		n[1].send("dst=0x100,confirmed#"+strings.Repeat("AB", 256), time.Second)
+		r.run(400 * ms)
+		expect(t, fmt.Sprint("sent, received and overruns at ", bitrate),
+			fmt.Sprint(n[1].Status().Sent, len(n[0].received), n[0].Status().Counters["overruns"]), "1 1 0")
+	}
+}
+
 func TestProblems(t *testing.T) {
 	const station, v = "bus = 'line'\nstation = 1\n", "variable.v = {id = 1, size = 2, "
 	for options, want := range map[string]string{
