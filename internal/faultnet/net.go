@@ -54,13 +54,14 @@ type Node struct {
 	Polls, Written int
 
 	net   *Net
+	path  path
 	inbox []medium.Packet
 	wake  frame.Time
 }
 
 // Add starts a port whose Plan is a medium.Plan.
 func (n *Net) Add(setup *sdk.Setup) *Node {
-	node := &Node{net: n, Epoch: frame.Time(time.Second) + frame.Time(n.random.Int64N(int64(1000*time.Hour)))}
+	node := &Node{net: n, path: path{random: n.random}, Epoch: frame.Time(time.Second) + frame.Time(n.random.Int64N(int64(1000*time.Hour)))}
 	node.Addr, _ = netip.ParseAddrPort(setup.Plan.(medium.Plan).Medium().Name)
 	node.Restart(setup)
 	n.nodes = append(n.nodes, node)
@@ -117,7 +118,7 @@ func (node *Node) Send(f frame.Frame, maxAge time.Duration) {
 func (n *Net) Elapsed() time.Duration { return n.now }
 
 // Inject makes a datagram arrive at once.
-func (n *Net) Inject(d Datagram) { n.underway.add(int64(n.now), d) }
+func (n *Net) Inject(d Datagram) { n.underway.add(n.now, d) }
 
 // Run lets time pass.
 func (n *Net) Run(d time.Duration) {
@@ -165,7 +166,7 @@ func (n *Net) Connect() time.Duration {
 
 // step does all that is due, and returns the time of the next event.
 func (n *Net) step() time.Duration {
-	for d, ok := n.underway.take(int64(n.now)); ok; d, ok = n.underway.take(int64(n.now)) {
+	for d, ok := n.underway.take(n.now); ok; d, ok = n.underway.take(n.now) {
 		for _, node := range n.nodes {
 			if node.Addr == d.To {
 				node.inbox, node.wake = append(node.inbox, medium.Packet{Data: d.Data, Addr: d.From, At: node.Now()}), 0
@@ -186,7 +187,7 @@ func (n *Net) step() time.Duration {
 		next = min(next, node.wake.Sub(node.Epoch))
 	}
 	if len(n.underway) > 0 {
-		next = min(next, time.Duration(n.underway[0].at))
+		next = min(next, n.underway[0].at)
 	}
 	return next
 }
@@ -212,8 +213,8 @@ func (c *conn) Write(packets []medium.Packet) (int, error) {
 				faults = *other
 			}
 		}
-		faults.apply(n.random, packet.Data, func(data []byte, delay time.Duration) {
-			n.underway.add(int64(n.now+delay), Datagram{c.Addr, packet.Addr, data})
+		c.path.carry(faults, n.now, packet.Data, func(data []byte, at time.Duration) {
+			n.underway.add(at, Datagram{c.Addr, packet.Addr, data})
 		})
 	}
 	return len(packets), nil

@@ -167,8 +167,9 @@ func (l *Link) NextTick() frame.Time {
 }
 
 // Next appends the peer's next message of a class, or of Control, to b. The message
-// is at most budget bytes long; if there is nothing that fits, b is returned as it is.
-// Its frames count as sent. It should leave at once: if it is kept waiting, its frames
+// is at most budget bytes long; if nothing fits, nothing is appended. As with append,
+// keep the result for the next call: the work needs some room beyond the budget.
+// The message's frames count as sent. It should leave at once: if it is kept waiting, its frames
 // still cannot arrive stale, and if it is thrown away they are repaired.
 func (l *Link) Next(b []byte, peer uint16, class, budget int, now frame.Time) []byte {
 	p := l.peers[peer-1]

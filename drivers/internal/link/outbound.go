@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/sdk"
 )
 
 const (
@@ -75,8 +76,11 @@ type outbound struct {
 	kept        ring[keptFrame]
 	floor, next uint32
 	acked       uint32 // the peer is done with all before this; it can trail floor
-	written     uint32 // frames before this have been counted as unconfirmed
+	settled     uint32 // frames before this are confirmed, or counted as unconfirmed
 
+	// credit is earned by new frames and spent on repairs, so that a path which loses
+	// frames because it is overloaded does not get many times the load.
+	credit     int
 	missing    int
 	resendFrom uint32 // no frame before this is missing
 	echo       frame.Time
@@ -86,6 +90,25 @@ type outbound struct {
 }
 
 func (o *outbound) full() bool { return o.next-o.floor >= window }
+
+// head returns the queue's next frame. While others wait behind it, it drops one that has
+// waited so long that it would arrive stale: a saturated queue offers nothing else, and
+// sending those would let none through.
+func (o *outbound) head(queue *sdk.Queue, now frame.Time) *frame.Frame {
+	for trip := o.roundTrip(); ; queue.Take(now).Drop("expired") {
+		f := queue.Peek(now)
+		if queue.Len() < 2 || !f.Expired(now.Add(min(trip.mean+trip.deviation+minMargin, lifetime(f)/4))) {
+			return f
+		}
+	}
+}
+
+func (o *outbound) roundTrip() *estimate {
+	if o.trip.known {
+		return &o.trip
+	}
+	return &o.peer.roundTrip
+}
 
 func (o *outbound) keep(f *frame.Frame, sentAt frame.Time) {
 	if !o.peer.link.config.Repair && o.floor == o.next {
@@ -98,16 +121,14 @@ func (o *outbound) keep(f *frame.Frame, sentAt frame.Time) {
 	k.CopyFrom(f)
 	k.sentAt, k.fate, k.resent = sentAt, underway, false
 	o.next++
+	o.credit = min(o.credit+1, window)
 	o.probeAt = min(o.probeAt, o.overdueAt(k))
 }
 
 // patience is how long a report that is sent at once may take. Its margin is bounded, so
 // that one stall does not use up the time for several tries.
 func (o *outbound) patience(k *keptFrame) time.Duration {
-	trip := &o.trip
-	if !trip.known {
-		trip = &o.peer.roundTrip
-	}
+	trip := o.roundTrip()
 	return trip.mean + max(min(4*trip.deviation, lifetime(&k.Frame)/16), minMargin) + o.peer.link.carrier.Turnaround
 }
 
@@ -227,9 +248,12 @@ func (o *outbound) acknowledge(r *report, now frame.Time) {
 		o.trip.observe(now.Sub(r.echo) - r.heldFor)
 		o.echo, o.probes = r.echo, 0
 	}
-	if o.acked = r.expected; after(o.acked, o.written) {
-		o.written = o.acked
+	// A report leaves before the peer's core has the frames, so only the next one shows
+	// that they did not die with its driver.
+	if after(o.acked, o.settled) {
+		o.settled = o.acked
 	}
+	o.acked = r.expected
 	for after(o.acked, o.floor) {
 		o.release()
 	}
@@ -249,7 +273,8 @@ func (o *outbound) acknowledge(r *report, now frame.Time) {
 		case k.fate != underway || k.Expired(now):
 		case k.sentAt > r.echo:
 			o.probeAt = min(o.probeAt, o.overdueAt(k))
-		case !r.partial || after(covered, seq):
+		case o.credit > 0 && (!r.partial || after(covered, seq)):
+			o.credit--
 			o.setFate(seq, missing)
 		default:
 			o.probeAt = min(o.probeAt, now.Add(o.patience(k)))
@@ -260,8 +285,8 @@ func (o *outbound) acknowledge(r *report, now frame.Time) {
 
 // countUnconfirmed counts, once each, the frames of which a lost peer has said nothing.
 func (o *outbound) countUnconfirmed() {
-	if n := uint64(o.next - o.written); n > 0 {
-		o.written = o.next
+	if n := uint64(o.next - o.settled); n > 0 {
+		o.settled = o.next
 		o.peer.tally.unconfirmed += n
 		o.peer.link.host.Count(countUnconfirmed, n)
 	}

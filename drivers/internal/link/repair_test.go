@@ -123,6 +123,15 @@ func TestSmallGrants(t *testing.T) {
 	p.wantAll()
 }
 
+func TestSaturatedCarrierStillDelivers(t *testing.T) {
+	p := newPair(t, 1, "budget = 130\nperiod = '10ms'")
+	p.send(3000, ms, 200*ms)
+	p.Run(time.Second)
+	if p.wantBalance(); len(p.got) < 900 || p.b.Status().RxDropped[dropStale] > 10 {
+		t.Errorf("300 grants delivered %d frames, and %v", len(p.got), p.b.Status().RxDropped)
+	}
+}
+
 func TestFullWindowPushesBack(t *testing.T) {
 	p := newPair(t, 1, "queue_size = 100000")
 	p.Faults.Loss = 0.05
@@ -144,7 +153,7 @@ func TestSequenceNumbersWrap(t *testing.T) {
 	p.Connect()
 	const start = math.MaxUint32 - 100
 	out, in := &a.Plan.(*bare).link.peers[0].stream(0).out, &b.Plan.(*bare).link.peers[0].stream(0).in
-	out.floor, out.next, out.acked, out.written, in.expected, in.end = start, start, start, start, start, start
+	out.floor, out.next, out.acked, out.settled, in.expected, in.end = start, start, start, start, start, start
 	p.Faults = faultnet.Faults{Loss: 0.2, Delay: ms, Jitter: 5 * ms}
 	p.send(500, ms/4, time.Second)
 	p.Run(time.Second)

@@ -36,6 +36,7 @@ func (d *draft) add(f *frame.Frame, seq uint32) bool {
 	}
 	b := d.coder.append(d.b, f, seq, outside > 0)
 	if len(b)+outside > d.end {
+		d.b = b[:len(d.b)] // the buffer may have grown, and should do so only once
 		return false
 	}
 	if d.b, d.end = b, d.end-outside; outside > 0 {
@@ -125,14 +126,14 @@ func (p *peer) appendFrames(b []byte, class, budget int, now frame.Time) []byte 
 	var d draft
 	p.begin(&d, b, budget, out.floor, now)
 	for room := out.resend(&d, now); room && !out.full(); {
-		f := queue.Peek(now)
+		f := out.head(queue, now)
 		if room = f != nil && d.add(f, out.next); room {
 			out.keep(f, d.coder.sent)
 			queue.Take(now).Sent()
 		}
 	}
 	if len(d.b) == d.start+atRecords {
-		return b
+		return d.b[:d.start]
 	}
 	s.used = true
 	return p.finish(&d, uint8(class), now)
@@ -144,7 +145,7 @@ func (p *peer) pendingFrames(class int, now frame.Time) (least, all int) {
 	}
 	queue, out := p.link.host.ClassQueue(p.number, class), &p.stream(uint8(class)).out
 	least, all = out.pending(now)
-	if f := queue.Peek(now); f != nil && !out.full() {
+	if f := out.head(queue, now); f != nil && !out.full() {
 		if all += Cost(f) * queue.Len(); least == 0 {
 			least = Cost(f)
 		}

@@ -1,0 +1,220 @@
+package campaign
+
+import (
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/fieldgw/fieldgw/core/gateway"
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/faultnet"
+	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/sdk/sdktest"
+)
+
+func driverOf(t *testing.T, g *planttest.Gateway, port string) int {
+	t.Helper()
+	return g.Until("a driver", func(s *gateway.Status) bool { return s.Port(port).PID > 0 }).Port(port).PID
+}
+
+func signal(t *testing.T, pid int, signal syscall.Signal) frame.Time {
+	t.Helper()
+	if err := syscall.Kill(pid, signal); err != nil {
+		t.Fatal(err)
+	}
+	return frame.Now()
+}
+
+// kill returns the time of a driver's death, once another has taken its place.
+func kill(t *testing.T, g *planttest.Gateway, port string) frame.Time {
+	t.Helper()
+	pid := driverOf(t, g, port)
+	at := signal(t, pid, syscall.SIGKILL)
+	awaitSuccessor(g, port, pid)
+	return at
+}
+
+func awaitSuccessor(g *planttest.Gateway, port string, pid int) {
+	g.Until("a new driver", func(s *gateway.Status) bool { return s.Port(port).PID != pid && s.Port(port).PID != 0 })
+}
+
+// withBystanders gives the hall a route between two more buses, and returns its traffic.
+func (r *rig) withBystanders() *traffic {
+	r.hallText += `[port.left]
+driver = "virtual"
+bus = "left.bus"
+[port.right]
+driver = "virtual"
+bus = "right.bus"
+[route.aside]
+from = "left"
+to = ["right"]
+max_age = "` + sized(patient, maxAge).String() + `"`
+	return &traffic{0x300, join(r.t, r.Plant, "left"), join(r.t, r.Plant, "right"), []hop{{&r.hall, "left"}, {&r.hall, "right"}}}
+}
+
+func TestKilledDrivers(t *testing.T) {
+	r := planRig(t, maxAge, "")
+	aside := r.withBystanders()
+	r.start()
+	stop := start(t, 500, r.out, r.back, aside)
+	for range sized(1, 5) {
+		flowing(t, frame.Now(), r.out, r.back)
+		for _, h := range r.out.hops {
+			g := *h.gateway
+			// A frame sent in the instant of the signal may still slip through.
+			const dying = 5 * ms
+			took := dying + flowing(t, kill(t, g, h.port).Add(dying), r.out, r.back)
+			wantWithin(t, g.Name+"/"+h.port+" forwarded again", took, 500*ms)
+		}
+		time.Sleep(sized(0, 3*time.Second)) // or the restarts back off
+	}
+	stop()
+	aside.wantAll(t)
+	wantFresh(t, r.out.balance(t, true))
+	wantFresh(t, r.back.balance(t, true))
+}
+
+// A short stop is survived, and what waited meanwhile is too old to be delivered.
+func TestStoppedProcesses(t *testing.T) {
+	r := planRig(t, maxAge, "")
+	for _, text := range []*string{&r.hallText, &r.craneText} {
+		*text = strings.Replace(*text, "control =", `freeze_timeout = "60s", control =`, 1)
+	}
+	r.start()
+	stop := start(t, 500, r.out, r.back)
+	// Traffic runs both ways, so each process is stopped as a sender and as a receiver.
+	pids := []int{r.hall.PID(), driverOf(t, r.hall, "bus"), driverOf(t, r.hall, "radio")}
+	for i, name := range []string{"the core", "the bus driver", "the radio driver"} {
+		flowing(t, frame.Now(), r.out, r.back)
+		signal(t, pids[i], syscall.SIGSTOP)
+		time.Sleep(sized(time.Second, 2*time.Second))
+		wantWithin(t, name+" forwarded again", flowing(t, signal(t, pids[i], syscall.SIGCONT), r.out, r.back), 500*ms)
+	}
+	stop()
+	wantFresh(t, r.out.balance(t, false))
+	wantFresh(t, r.back.balance(t, false))
+}
+
+func TestFrozenDriversAreReplaced(t *testing.T) {
+	r := planRig(t, maxAge, "")
+	aside := r.withBystanders()
+	r.start()
+	stop := start(t, 500, r.out, r.back, aside)
+	flowing(t, frame.Now(), r.out, r.back)
+	bus, radio := driverOf(t, r.hall, "bus"), driverOf(t, r.hall, "radio")
+	frozen := signal(t, bus, syscall.SIGSTOP)
+	signal(t, radio, syscall.SIGSTOP)
+	awaitSuccessor(r.hall, "bus", bus)
+	awaitSuccessor(r.hall, "radio", radio)
+	wantWithin(t, "traffic resumed", time.Second+flowing(t, frozen.Add(time.Second), r.out, r.back), 4*time.Second)
+	stop()
+	aside.wantAll(t)
+	wantFresh(t, r.out.balance(t, true))
+	wantFresh(t, r.back.balance(t, true))
+}
+
+func TestKilledCore(t *testing.T) {
+	r := newRig(t, maxAge)
+	stop := start(t, 500, r.out, r.back)
+	flowing(t, frame.Now(), r.out, r.back)
+	drivers := []int{driverOf(t, r.crane, "bus"), driverOf(t, r.crane, "radio")}
+	r.crane.Kill()
+	for _, pid := range drivers {
+		sdktest.Eventually(t, "the drivers to end", func() bool { stat := processStat(pid); return stat == nil || stat[0] == "Z" })
+	}
+	r.hall.Until("the loss to be seen", peerIs(false, "radio"))
+	restarted := frame.Now()
+	r.crane = r.Run("crane", r.craneText)
+	wantWithin(t, "a new gateway forwarded", flowing(t, restarted, r.out, r.back), time.Second)
+	stop()
+	wantFresh(t, r.back.flow().outcome(t))
+	// The crane's counters died with it, so the hall's must cover the loss.
+	r.out.hops = r.out.hops[:2]
+	wantFresh(t, r.out.balance(t, true))
+}
+
+// processStat returns the fields of /proc/PID/stat from the state on, or nil.
+func processStat(pid int) []string {
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	if err != nil {
+		return nil
+	}
+	return strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
+}
+
+// usage is what a core and its drivers have used.
+type usage struct {
+	cpu       time.Duration
+	megabytes float64
+	logLines  int
+}
+
+func usageOf(g *planttest.Gateway) (u usage) {
+	const userTicks, systemTicks, residentPages, tick = 11, 12, 21, 10 * ms
+	pids := []int{g.PID()}
+	for _, port := range g.Now().Ports {
+		pids = append(pids, port.PID)
+	}
+	for _, pid := range pids {
+		stat := processStat(pid)
+		field := func(i int) int { n, _ := strconv.Atoi(stat[i]); return n }
+		u.cpu += time.Duration(field(userTicks)+field(systemTicks)) * tick
+		u.megabytes += float64(field(residentPages)*os.Getpagesize()) / 1e6
+	}
+	u.logLines = strings.Count(g.Log(), "\n")
+	return u
+}
+
+// wantQuiet watches a gateway that has nothing it can do. One that spins takes many
+// times the share, even of a busy machine.
+func wantQuiet(t *testing.T, g *planttest.Gateway, share float64) {
+	t.Helper()
+	period := sized(2*time.Second, 20*time.Second)
+	before := usageOf(g)
+	time.Sleep(period)
+	after := usageOf(g)
+	used, lines := float64(after.cpu-before.cpu)/float64(period), after.logLines-before.logLines
+	if t.Logf("%.1f %% of a core and %d log lines in %v", 100*used, lines, period); used > share || lines > 2 {
+		t.Errorf("%s is not quiet", g.Name)
+	}
+}
+
+// wantFlat watches an overloaded gateway, once its queues have filled.
+func wantFlat(t *testing.T, g *planttest.Gateway) {
+	t.Helper()
+	time.Sleep(sized(time.Second, 20*time.Second))
+	before := usageOf(g)
+	time.Sleep(sized(2*time.Second, 40*time.Second))
+	after := usageOf(g)
+	t.Logf("%s: %.1f MB resident, then %.1f MB", g.Name, before.megabytes, after.megabytes)
+	if after.megabytes > before.megabytes+6 || after.logLines > before.logLines+10 {
+		t.Errorf("memory grows, or the log has grown by %d lines", after.logLines-before.logLines)
+	}
+}
+
+func TestQuietWithoutPeerAndDevice(t *testing.T) {
+	r := planRig(t, maxAge, "")
+	r.hallText += "[port.gone]\ndriver = 'socketcan'\ninterface = 'fieldgw-none'\n[route.gone]\nfrom = 'bus'\nto = ['gone']"
+	r.crane, r.hall = r.Run("crane", r.craneText), r.Run("hall", r.hallText)
+	r.hall.Until("the crane", peerIs(true, "radio"))
+	r.crane.Kill()
+	r.hall.Until("the loss to be seen", peerIs(false, "radio"))
+	wantQuiet(t, r.hall, sized(0.1, 0.01))
+}
+
+func TestOverloadedLink(t *testing.T) {
+	const perSecond, leastBytes = 20_000, 14
+	r := newRig(t, maxAge)
+	r.relay.Set(faultnet.Faults{Rate: perSecond * leastBytes / 10, Buffer: 20 * ms})
+	stop := start(t, perSecond, r.out)
+	wantFlat(t, r.hall)
+	r.relay.Set(faultnet.Faults{})
+	wantWithin(t, "fresh frames came", flowing(t, frame.Now(), r.out), time.Second)
+	stop()
+	wantFresh(t, r.out.balance(t, false))
+}
