@@ -66,7 +66,7 @@ func Start(c *config.Config, catalog host.Catalog, log *slog.Logger) (*Gateway, 
 		wait()
 		close(ready)
 	}()
-	go g.logLoops()
+	go g.watchLoops()
 	return g, ready, nil
 }
 
@@ -181,25 +181,3 @@ func (g *Gateway) Stop() Status {
 
 // Alive returns once the forwarding loop has shown that it turns.
 func (g *Gateway) Alive() bool { return g.loop.do(func() {}) }
-
-// logLoops says when a loop appears, and when it is gone.
-func (g *Gateway) logLoops() {
-	var known []string
-	for ticks := time.Tick(time.Second); ; {
-		select {
-		case <-g.quit:
-			return
-		case <-ticks:
-		}
-		var loops []string
-		g.loop.do(func() { loops = g.loop.router.Loops(frame.Now()) })
-		if len(loops) > len(known) {
-			for _, loop := range loops {
-				g.log.Warn(loop)
-			}
-		} else if len(loops) == 0 && len(known) > 0 {
-			g.log.Info("no loop is seen any more")
-		}
-		known = loops
-	}
-}

@@ -103,14 +103,20 @@ func (s *Supervisor) Report(ctx context.Context) Report {
 	process := s.process
 	s.mu.Unlock()
 	silent := process != nil && s.fetch(ctx, process, control.Status) != nil
+	report := s.LastReport()
+	if silent && report.State == sdk.Up {
+		report.State, report.Reason = sdk.Degraded, "the driver is not answering; its counters are the last that it gave"
+	}
+	return report
+}
+
+// LastReport returns the status as of the driver's last answer.
+func (s *Supervisor) LastReport() Report {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	report := s.ledger.total()
 	if s.process != nil {
 		report.PID = s.process.PID()
-	}
-	if silent && report.State == sdk.Up {
-		report.State, report.Reason = sdk.Degraded, "the driver is not answering; its counters are the last that it gave"
 	}
 	return report
 }

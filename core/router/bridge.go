@@ -55,7 +55,7 @@ func (r *Router) newBridge(c *config.Bridge) *bridge {
 		b.table.Pin(key, places[e])
 	}
 	if c.DetectLoops {
-		b.guard = newLoopGuard()
+		b.guard = newLoopGuard(r.random.Float64())
 	}
 	return b
 }

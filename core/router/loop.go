@@ -11,16 +11,15 @@ import (
 
 // A bus carries no hop count, so a frame that circles through one looks just like two
 // true producers sending the same bytes. Only cause and effect tells them apart. When
-// the same content keeps coming from two sides, the bridge holds it for a moment
-// (probe.go). Producers go on regardless, and what was held is sent, late but whole. A
-// loop falls silent, and starts again with the release.
+// nearly all of a bridge's frames keep coming from two sides, it runs a probe (probe.go),
+// which delays them but loses and reorders none.
 //
 // Once there is a loop, the bridge leaves each flow that comes from two sides to the
 // other path, for as long as it sees that path at work.
 const (
 	// echoWindow is the longest gap within which equal frames belong together.
 	echoWindow = 400 * time.Millisecond
-	// restartAfter starts a content's count anew, so that its rate is a recent one.
+	// restartAfter starts a content's record anew, so that its lap is a recent one.
 	restartAfter = 2 * time.Second
 	// loopMemory is how long a bridge acts on a loop without new proof of it.
 	loopMemory = time.Minute
@@ -28,25 +27,44 @@ const (
 	// frame is thus sent, at worst twice, rather than left to a path that may be gone.
 	blockMemory = time.Second
 
+	// shortestPatience is the least that the other path's copy is waited for.
+	shortestPatience = 50 * time.Millisecond
+	// stagger spreads the starts of the gateways on one loop, so that one probes alone.
+	stagger = 40 * time.Millisecond
+
 	sightingSlots = 1024
-	maxFlowNotes  = 8192
+	flowSlots     = 256
+	maxBlocks     = 8192
 )
 
 // sighting is what has been seen of one content.
 type sighting struct {
-	content     uint64
-	first, last frame.Time
-	// lap is the longest that one round can have taken.
+	content              uint64
+	first, last, crossed frame.Time
+	// lap is the longest that it took to come from another side. While another gateway
+	// probes, that is long, which makes this one wait.
 	lap            time.Duration
-	count          int32
+	crossings      int32
 	side, lastSide lookup.Place
 	otherSide      lookup.Place // lookup.Nowhere while it came from one side only
 }
 
 type loopGuard struct {
 	sightings [sightingSlots]sighting
+	// echoes has a bit for each of the last 32 frames, set if that had been seen on two sides.
+	echoes uint32
+	// In a full bus's queue a lap takes longer than contents are remembered, so flows are
+	// followed too, in the same way. They are what counts until the queues have drained.
+	flows        [flowSlots]sighting
+	flowEchoes   uint32
+	lastFlowEcho *sighting
+	drainedAt    frame.Time
+
 	probe     probe
-	acquitted map[frame.Flow]acquittal
+	rest      time.Duration
+	restUntil frame.Time
+	// turn, from 0 to 1, is where this gateway stands in the race to probe.
+	turn float64
 
 	// cut is the member at which a proven loop is opened, or nil.
 	cut       *member
@@ -63,8 +81,8 @@ type block struct {
 	unpairedSince frame.Time
 }
 
-func newLoopGuard() *loopGuard {
-	return &loopGuard{acquitted: map[frame.Flow]acquittal{}, blocks: map[frame.Flow]block{}}
+func newLoopGuard(turn float64) *loopGuard {
+	return &loopGuard{turn: turn, blocks: map[frame.Flow]block{}}
 }
 
 func mix(a, b uint64) uint64 {
@@ -77,8 +95,8 @@ func flowHash(f *frame.Frame) uint64 {
 	return mix(uint64(f.ID)<<32|uint64(f.Bus)<<16|uint64(f.Flags&distinct), uint64(f.Src)<<32|uint64(f.Dst))
 }
 
-func contentHash(f *frame.Frame) uint64 {
-	hash, data := flowHash(f)+uint64(len(f.Data)), f.Data
+func contentHash(flow uint64, data []byte) uint64 {
+	hash := flow + uint64(len(data))
 	for ; len(data) >= 8; data = data[8:] {
 		hash = mix(hash, binary.LittleEndian.Uint64(data))
 	}
@@ -103,44 +121,62 @@ func (r *Router) watch(from *endpoint, f *frame.Frame, now frame.Time) {
 
 // observe returns whether the frame is being held.
 func (r *Router) observe(m *member, from *endpoint, f *frame.Frame, now frame.Time) bool {
-	g, content := m.bridge.guard, contentHash(f)
+	g, flow := m.bridge.guard, flowHash(f)
+	content := contentHash(flow, f.Data)
 	s := &g.sightings[content%sightingSlots]
+	byFlow := &g.flows[flow%flowSlots]
 	crossed := s.note(content, m.place, f.Entered, now)
+	byFlow.note(flow, m.place, now, now)
+	g.echoes, g.flowEchoes = g.echoes<<1, g.flowEchoes<<1
+	if s.crossings > 1 || (s.crossings == 1 && !crossed) { // a second sighting may be a twin; a third is an echo
+		g.echoes |= 1
+	}
+	if byFlow.crossings > 0 {
+		g.flowEchoes, g.lastFlowEcho = g.flowEchoes|1, byFlow
+	}
 	switch {
 	case g.cut != nil:
-		g.verify(f, content, crossed && (m == g.cut || s.side == g.cut.place || s.otherSide == g.cut.place), now)
-	case g.probe.phase != idle:
-	case s.otherSide != lookup.Nowhere && s.suspicious(now) && now >= g.acquitted[f.Flow()].until:
-		r.startProbe(m.bridge, s, f.Flow(), now)
+		g.verify(f, content, (crossed && s.touches(g.cut)) || (now < g.drainedAt && byFlow.touches(g.cut)), now)
+	case crossed && g.probe.phase == idle && g.suspects(s, now):
+		g.turn = r.random.Float64()
+		r.startProbe(m.bridge, s, now)
 	}
-	return g.probe.phase != idle && r.probeFrame(m.bridge, s, from, f, now)
+	return g.probe.phase != idle && r.probeFrame(m, content, from, f, now)
 }
 
 // note counts a frame, and returns whether the one before it came from another side.
 func (s *sighting) note(content uint64, side lookup.Place, entered, now frame.Time) bool {
 	if s.content != content || now.Sub(s.last) > echoWindow {
-		*s = sighting{content: content, first: now, last: now, count: 1, side: side, lastSide: side, otherSide: lookup.Nowhere}
+		*s = sighting{content: content, first: now, last: now, crossed: now, side: side, lastSide: side, otherSide: lookup.Nowhere}
 		return false
 	}
 	if now.Sub(s.first) > restartAfter {
-		s.first, s.count, s.lap, s.side, s.otherSide = s.last, 1, 0, s.lastSide, lookup.Nowhere
+		s.first, s.crossed, s.crossings, s.lap, s.side, s.otherSide = s.last, s.last, 0, 0, s.lastSide, lookup.Nowhere
 	}
 	crossed := side != s.lastSide
-	if crossed {
-		s.lap = max(s.lap, now.Sub(entered))
+	if s.last, s.lastSide = now, side; crossed {
+		if s.otherSide == lookup.Nowhere {
+			s.otherSide = side
+		}
+		s.lap, s.crossed = max(s.lap, now.Sub(s.crossed), now.Sub(entered)), now
+		s.crossings++
 	}
-	if side != s.side && s.otherSide == lookup.Nowhere {
-		s.otherSide = side
-	}
-	s.lap = max(s.lap, now.Sub(s.last))
-	s.last, s.lastSide = now, side
-	s.count++
 	return crossed
 }
 
-// suspicious asks for fewer rounds of a slow loop, so that it too ends within a second.
-func (s *sighting) suspicious(now frame.Time) bool {
-	return s.count >= 16 || (s.count >= 6 && now.Sub(s.first) >= 200*time.Millisecond)
+// touches reports whether it came from two sides, of which m is one.
+func (s *sighting) touches(m *member) bool {
+	return s.crossings > 0 && (s.side == m.place || s.otherSide == m.place)
+}
+
+// mostlyEchoes reports whether three in four of the latest frames have come from two sides. A
+// probe delays all frames, so one pair of producers among other traffic must not start it.
+func mostlyEchoes(latest uint32) bool { return bits.OnesCount32(latest) >= 24 }
+
+func (g *loopGuard) suspects(s *sighting, now frame.Time) bool {
+	const lastFew = 0xFF // a slow loop in silence takes too long to make 24
+	wait := slack + 3*s.lap + time.Duration(g.turn*float64(3*s.lap+stagger))
+	return s.crossings >= 4 && (mostlyEchoes(g.echoes) || g.echoes&lastFew == lastFew) && now >= g.restUntil && now.Sub(s.first) >= wait
 }
 
 // verify keeps a flow blocked while the other path carries it, and ends the cut when
@@ -155,7 +191,7 @@ func (g *loopGuard) verify(f *frame.Frame, content uint64, paired bool, now fram
 		if blocked && b.content != content { // producers would not change their bytes in step
 			g.cutUntil = now.Add(loopMemory)
 		}
-		if !blocked && len(g.blocks) >= maxFlowNotes {
+		if !blocked && len(g.blocks) >= maxBlocks {
 			clear(g.blocks)
 		}
 		g.blocks[flow] = block{content: content, pairedAt: now}

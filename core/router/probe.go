@@ -8,90 +8,79 @@ import (
 )
 
 const (
-	shortestHold = 20 * time.Millisecond
-	// quickHold is the longest hold for which there is time for a third round.
-	quickHold      = 60 * time.Millisecond
-	firstAcquittal = 250 * time.Millisecond
-	lastAcquittal  = time.Minute
-	maxProbeHeld   = 4096
+	// slack is allowed for scheduling, on top of the time that a lap has been seen to take.
+	slack        = 8 * time.Millisecond
+	probeRounds  = 2
+	longestRest  = time.Minute
+	maxProbeHeld = 8192
 )
 
 type probePhase int
 
 const (
 	idle      probePhase = iota
-	draining             // copies that were under way still arrive
-	listening            // a loop is silent now
-	resuming             // a loop starts again now
+	echoing              // what was released is coming back
+	draining             // the last of it arrives
+	listening            // a loop is quiet now
 )
 
-// probe tests whether a content's copies stop when the bridge holds them.
+// probe tests whether a bridge's frames come because it sends them. It holds all frames,
+// and releases them, in order, once a round. A loop brings them back and falls quiet;
+// producers go on at their own pace.
 type probe struct {
-	phase   probePhase
-	until   frame.Time
-	flow    frame.Flow
-	suspect sighting
-	// half is the length of each phase.
-	half   time.Duration
-	rounds int // still to pass
-	// heard counts the content in this phase; noisy is too many for a loop that is held.
-	heard, noisy int
+	phase        probePhase
+	began, until frame.Time // of the phase
+	suspect      sighting
+	passed       int // rounds; -1 before the first release
 
-	held      []heldFrame
-	heldFlows map[frame.Flow]bool
+	held []heldFrame
+	// mustRelease is when a held frame has used up half of its life.
+	mustRelease frame.Time
+	// owed counts, by content, the released frames that have not come back.
+	owed map[uint64]int
+	// missing is how many of them it still takes to make an echo.
+	missing int
+	// echoed counts what came from each side from the release until the listening, which took
+	// echoTook, and heard what has come since.
+	echoed, heard []int
+	releasedAt    frame.Time
+	echoTook      time.Duration
 }
 
-// acquittal spares a flow from probes, for longer each time.
-type acquittal struct {
-	until frame.Time
-	span  time.Duration
+func (r *Router) upTo(d time.Duration) time.Duration {
+	return time.Duration(r.random.Int64N(int64(d) + 1))
 }
 
-func (r *Router) startProbe(b *bridge, s *sighting, flow frame.Flow, now frame.Time) {
-	// The random part keeps two gateways on one loop from probing in step.
-	hold := 2*s.lap + shortestHold + time.Duration(r.random.Int64N(int64(shortestHold)))
-	if hold > b.MaxAge*3/4 { // true frames would expire in the probe
-		if hold = b.MaxAge * 3 / 4; hold < 2*s.lap {
-			return
-		}
-	}
+func (r *Router) startProbe(b *bridge, s *sighting, now frame.Time) {
 	p := &b.guard.probe
-	*p = probe{flow: flow, suspect: *s, half: hold / 2, rounds: 2, heldFlows: map[frame.Flow]bool{}}
-	if hold <= quickHold {
-		p.rounds = 3
-	}
-	expected := float64(s.count-1) * float64(p.half) / float64(max(now.Sub(s.first), time.Microsecond))
-	p.noisy = int(min(expected/4, maxProbeHeld)) + 1
-	r.enter(p, draining, now)
+	*p = probe{suspect: *s, passed: -1, mustRelease: frame.Never, owed: map[uint64]int{},
+		echoed: make([]int, len(b.members)), heard: make([]int, len(b.members))}
+	r.enter(p, listening, s.lap+slack, now)
 }
 
-func (r *Router) enter(p *probe, phase probePhase, now frame.Time) {
-	p.phase, p.heard, p.until = phase, 0, now.Add(p.half)
+func (r *Router) enter(p *probe, phase probePhase, length time.Duration, now frame.Time) {
+	p.phase, p.began, p.until = phase, now, now.Add(length)
 	r.wakeAt(p.until)
 }
 
-// probeFrame returns whether the frame is being held. That is all that comes from two
-// sides, as it may be circling too, and whatever follows it in its flow.
-func (r *Router) probeFrame(b *bridge, s *sighting, from *endpoint, f *frame.Frame, now frame.Time) bool {
-	p := &b.guard.probe
-	if s.content == p.suspect.content {
-		p.heard++
-	}
-	switch {
-	case p.phase == listening && p.heard >= p.noisy:
-		b.guard.acquit(now)
-		r.endProbe(b, now)
-		return false
-	case p.phase == resuming && p.heard >= 2:
-		r.enter(p, draining, now)
-	case p.phase == resuming, s.otherSide == lookup.Nowhere && !p.heldFlows[f.Flow()]:
-		return false
-	case len(p.held) >= maxProbeHeld:
-		b.guard.acquit(now)
-		r.endProbe(b, now)
+// probeFrame returns whether the frame is being held.
+func (r *Router) probeFrame(m *member, content uint64, from *endpoint, f *frame.Frame, now frame.Time) bool {
+	b, p := m.bridge, &m.bridge.guard.probe
+	if len(p.held) >= maxProbeHeld {
+		r.acquit(b, now)
 		return false
 	}
-	p.held, p.heldFlows[f.Flow()] = append(p.held, heldFrame{Frame: f.Clone(), from: from}), true
+	if p.heard[m.place]++; p.phase == echoing && p.owed[content] > 0 {
+		p.owed[content]--
+		if p.missing--; p.missing == 0 {
+			r.enter(p, draining, min(now.Sub(p.began)/2, time.Duration(len(p.held))*slack), now)
+		}
+	}
+	aged := *f
+	applyRule(&aged, &b.Rule)
+	p.mustRelease = min(p.mustRelease, f.Entered.Add(aged.Deadline.Sub(f.Entered)/2))
+	r.wakeAt(p.mustRelease)
+	p.held = append(p.held, heldFrame{Frame: f.Clone(), from: from})
 	return true
 }
 
@@ -100,57 +89,109 @@ func (r *Router) advanceProbe(b *bridge, now frame.Time) {
 		return
 	}
 	switch p := &b.guard.probe; {
-	case now < p.until:
-		r.wakeAt(p.until)
+	case now < min(p.until, p.mustRelease):
+		r.wakeAt(min(p.until, p.mustRelease))
+	case now < p.until, p.phase == echoing, len(p.held) == 0:
+		r.acquit(b, now)
 	case p.phase == draining:
-		r.enter(p, listening, now)
-	case p.phase == resuming: // it was a burst, which has ended
-		r.endProbe(b, now)
-	case p.rounds > 1:
-		p.rounds--
-		r.enter(p, resuming, now)
-		r.releaseProbe(p, now)
+		p.echoed, p.heard, p.echoTook = p.heard, p.echoed, now.Sub(p.releasedAt)
+		clear(p.heard)
+		r.enter(p, listening, 2*p.suspect.lap+slack+r.upTo(slack), now)
+	case p.passed >= 0 && !p.quiet(now):
+		r.acquit(b, now)
+	case p.passed == probeRounds-1:
+		r.convict(b, &p.suspect, p.suspect.lap, now)
 	default:
-		r.convict(b, now)
+		p.passed++
+		clear(p.owed)
+		for i := range p.held {
+			p.owed[p.held[i].content()]++
+		}
+		clear(p.heard)
+		p.missing, p.releasedAt, p.mustRelease = (3*len(p.held)+3)/4, now, frame.Never
+		r.enter(p, echoing, echoWindow, now)
+		r.releaseProbe(p, now)
 	}
 }
 
-func (g *loopGuard) acquit(now frame.Time) {
-	if len(g.acquitted) >= maxFlowNotes {
-		clear(g.acquitted)
+// quiet reports whether frames have come at less than half the pace of the echo. That must
+// hold on each side, as another gateway's probe makes true frames come in bursts on one.
+func (p *probe) quiet(now frame.Time) bool {
+	for side, heard := range p.heard {
+		if heard > 0 && 2*float64(heard)*p.echoTook.Seconds() >= float64(p.echoed[side])*now.Sub(p.began).Seconds() {
+			return false
+		}
 	}
-	span := min(max(2*g.acquitted[g.probe.flow].span, firstAcquittal), lastAcquittal)
-	g.acquitted[g.probe.flow] = acquittal{now.Add(span), span}
+	return true
 }
 
-func (r *Router) endProbe(b *bridge, now frame.Time) {
-	g := b.guard
-	g.probe.phase = idle
-	g.sightings[g.probe.suspect.content%sightingSlots] = sighting{}
-	r.releaseProbe(&g.probe, now)
-}
+func (h *heldFrame) content() uint64 { return contentHash(flowHash(&h.Frame), h.Data) }
 
 func (r *Router) releaseProbe(p *probe, now frame.Time) {
 	held := p.held
 	p.held = nil
-	clear(p.heldFlows)
 	for i := range held {
 		r.forward(held[i].from, &held[i].Frame, now)
 	}
 }
 
-func (r *Router) convict(b *bridge, now frame.Time) {
-	g, p := b.guard, &b.guard.probe
-	g.cut, g.cutUntil = b.members[p.suspect.otherSide], now.Add(loopMemory)
-	g.patience = 6*p.half + time.Duration(r.random.Int64N(int64(6*p.half)+1))
-	g.between = b.members[p.suspect.side].name + " and " + g.cut.name
+// acquit ends a probe, and puts off the next for longer each time.
+func (r *Router) acquit(b *bridge, now frame.Time) {
+	g := b.guard
+	if now.Sub(g.restUntil) > longestRest {
+		g.rest = 0
+	}
+	g.rest = min(max(2*g.rest, stagger), longestRest)
+	g.probe.phase, g.restUntil = idle, now.Add(r.upTo(g.rest))
+	r.releaseProbe(&g.probe, now)
+}
+
+// convict drops what circles and opens the loop. lap is the longest that an echo may take.
+func (r *Router) convict(b *bridge, s *sighting, lap time.Duration, now frame.Time) {
+	g := b.guard
+	g.cut, g.cutUntil, g.rest = b.members[s.otherSide], now.Add(loopMemory), 0
+	g.patience = shortestPatience + 2*lap + r.upTo(shortestPatience+2*lap)
+	g.between = b.members[s.side].name + " and " + g.cut.name
 	g.loopsSeen++
-	clear(g.acquitted)
 	b.table.Forget(func(lookup.Place) bool { return true }) // it was learned from echoes
-	for i := range p.held {
-		h := &p.held[i]
-		g.blocks[h.Flow()] = block{content: contentHash(&h.Frame), pairedAt: now}
+	held := g.probe.held
+	g.probe = probe{}
+	for i := range held {
+		h := &held[i]
+		content := h.content()
+		if seen := &g.sightings[content%sightingSlots]; seen.content == content && seen.otherSide == lookup.Nowhere {
+			r.forward(h.from, &h.Frame, now) // it has not been round
+			continue
+		}
+		g.blocks[h.Flow()] = block{content: content, pairedAt: now}
 		r.settle(h.from.Endpoint, &h.Frame, stopLoop)
 	}
-	p.held, p.phase = nil, idle
+}
+
+// BacklogEvery is how often Backlog is to be called for each field port.
+const BacklogEvery = 500 * time.Millisecond
+
+// Backlog tells the router how many frames wait for a working bus. A loop that fills a bus leaves
+// no room for a probe's echo. None is needed if a long queue does not shrink while nearly all
+// flows come from two sides.
+func (r *Router) Backlog(port int, frames uint64, now frame.Time) {
+	const long, reports = 256, 3
+	p := r.ports[port]
+	if p.overloaded++; frames < max(long, p.backlog*9/10) {
+		p.overloaded = 0
+	}
+	if p.backlog = frames; p.overloaded < reports {
+		return
+	}
+	for _, e := range p.endpoints {
+		if e == nil {
+			continue
+		}
+		for _, m := range e.members {
+			if g := m.bridge.guard; g != nil && g.cut == nil && mostlyEchoes(g.flowEchoes) && g.lastFlowEcho.crossings > 0 && now.Sub(g.lastFlowEcho.last) < echoWindow {
+				g.drainedAt = now.Add(2 * m.bridge.MaxAge)
+				r.convict(m.bridge, g.lastFlowEcho, m.bridge.MaxAge/4, now)
+			}
+		}
+	}
 }

@@ -89,6 +89,9 @@ type port struct {
 	info      *sdk.PortInfo
 	endpoints []*endpoint // by Frame.Peer; a link's first is nil
 	tally     *tally
+	// backlog is the last that was reported, and overloaded counts how often in a row it was long.
+	backlog uint64
+	overloaded int
 }
 
 // endpoint is a field port or one peer of a link port.

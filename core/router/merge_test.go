@@ -1,0 +1,83 @@
+package router_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/fieldgw/fieldgw/frame"
+)
+
+func redundantPair(t *testing.T, seed uint64, fast, slow time.Duration) (n *network, far *node) {
+	n = newNetwork(t, seed)
+	n.bridge("near", "a fast=far slow=far", "")
+	far = n.bridge("far", "b fast=near slow=near", "")
+	n.delay["fast"], n.delay["slow"] = fast, slow
+	return n, far
+}
+
+func TestTheFirstCopyWins(t *testing.T) {
+	n, far := redundantPair(t, 1, ms, 30*ms)
+	for _, text := range []string{"001#", "002#"} {
+		sent := n.now
+		n.play("a", text, "b: "+text)
+		if took := n.last.Sub(sent); took > 2*ms {
+			t.Errorf("%s took %v", text, took)
+		}
+	}
+	if f := far.fates("slow"); f.Filtered["duplicate"] != 2 || len(far.Loops(n.now)) > 0 {
+		t.Errorf("fates %+v, loops %v", f, far.Loops(n.now))
+	}
+}
+
+func TestEitherLinkMayFailWithoutLossOrReordering(t *testing.T) {
+	for seed := range uint64(40) {
+		random := rand.New(rand.NewPCG(seed, 0))
+		n, far := redundantPair(t, seed, ms, time.Duration(1+random.IntN(80))*ms)
+		n.play("a", "7FF#", "b: 7FF#")
+		n.run(100 * ms)
+		clear(n.written)
+		var broken string
+		var lossy float64
+		n.lose = func(link string, _ *frame.Frame) bool { return link == broken && random.Float64() < lossy }
+		var want []string
+		for i := range 2000 {
+			if i%200 == 0 {
+				broken, lossy = []string{"fast", "slow", ""}[random.IntN(3)], []float64{0.2, 1}[random.IntN(2)]
+			}
+			if i%333 == 0 {
+				far.reload("b fast=near slow=near", "[bridge.all]\nports = ['b', 'fast', 'slow']")
+			}
+			want = append(want, fmt.Sprintf("%03X#%04X", i%5, i))
+			n.put("a", want[i])
+			n.run(ms)
+		}
+		if n.run(time.Second); !slices.Equal(n.written["b"], want) || len(n.written["a"]) > 0 {
+			t.Fatalf("seed %d: %d of %d frames came, or not in order; %d came back", seed, len(n.written["b"]), len(want), len(n.written["a"]))
+		}
+	}
+}
+
+func TestAFrameThatBothLinksLoseHoldsUpNothing(t *testing.T) {
+	n, far := redundantPair(t, 1, ms, 5*ms)
+	n.play("a", "001#", "b: 001#")
+	n.lose = func(_ string, f *frame.Frame) bool { return f.ID == 2 }
+	n.play("a", "002# 003#", "b: 003#")
+	n.lose = func(link string, f *frame.Frame) bool { return f.ID == 2 || link == "slow" }
+	n.play("a", "002# 004#")
+	far.setPeer("slow/near", false)
+	n.play("a", "", "b: 004#")
+}
+
+func TestAnOldValueNeverFollowsANewerOne(t *testing.T) {
+	n, far := redundantPair(t, 1, ms, 30*ms)
+	n.play("a", "001#00", "b: 001#00")
+	far.setPeer("slow/near", false) // so nothing waits for it
+	n.lose = func(link string, f *frame.Frame) bool { return link == "fast" && f.Data[0] == 1 }
+	n.play("a", "001#01 002#01 001#02", "b: 001#02 002#01")
+	if f := far.fates("slow"); f.Dropped["overtaken"] != 1 {
+		t.Errorf("fates %+v", f)
+	}
+}
