@@ -5,6 +5,7 @@ package wlan
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -30,6 +31,7 @@ func Driver() sdk.Driver {
 			{Name: "peer.NAME.address", Type: "address", Help: "the peer's IP address or host name, and port; without it the peer calls in, from any address"},
 			{Name: "framing", Type: "string", Default: "capwap", Help: "capwap or tzsp, for what is sent; both are received"},
 			{Name: "mtu", Type: "integer", Default: "1500", Help: "the longest IP packet to send, from 320 to 9000"},
+			{Name: "send_interval", Type: "duration", Default: "0s", Help: "least time between datagrams with frames to one peer; frames gather meanwhile, which saves air time"},
 			{Name: "interface", Type: "string", Help: "the only network interface to use"},
 			{Name: "dscp", Type: "integer", Default: "0", Help: "the packets' DSCP, from 0 to 63, which picks the Wi-Fi access category"},
 		}, link.Options()),
@@ -42,6 +44,7 @@ type plan struct {
 	socket    udp.Config
 	framing   string
 	mtu       int
+	interval  time.Duration
 	endpoints []udp.Endpoint // by peer
 }
 
@@ -53,8 +56,9 @@ func configure(c *sdk.Config) sdk.Plan {
 			Listen: udp.ReadListen(c.Table, "listen", ":0"), MaxDatagram: maxMTU,
 			Interface: c.String("interface", ""), DSCP: c.Int("dscp", 0, 0, 63),
 		},
-		framing: c.Enum("framing", capwap, capwap, tzsp),
-		mtu:     c.Int("mtu", defaultMTU, minMTU, maxMTU),
+		framing:  c.Enum("framing", capwap, capwap, tzsp),
+		mtu:      c.Int("mtu", defaultMTU, minMTU, maxMTU),
+		interval: c.Duration("send_interval", 0, 0, 100*time.Millisecond),
 	}
 	if len(p.socket.Interface) >= unix.IFNAMSIZ {
 		c.Errorf("interface", "found %.60q; an interface's name has at most %d bytes", p.socket.Interface, unix.IFNAMSIZ-1)

@@ -40,6 +40,7 @@ type station struct {
 	peer     uint16
 	mac      mac
 	sequence uint8
+	sendAt   frame.Time     // frames wait until then
 	remote   *udp.Remote    // nil for a peer that calls in
 	learned  netip.AddrPort // where that one last spoke from
 	// sendError and shownError are the last failure to send, and what the link was told.
@@ -91,7 +92,14 @@ func (w *port) Poll(now frame.Time) (frame.Time, error) {
 		}
 	}
 	err = w.send(now)
-	w.explain()
+	for i := range w.stations {
+		s := &w.stations[i]
+		if w.explain(s); s.sendAt > now {
+			if waiting, _ := w.link.Pending(s.peer, 0, now); waiting > 0 {
+				next = min(next, s.sendAt)
+			}
+		}
+	}
 	return min(next, w.link.NextTick()), err
 }
 
@@ -130,7 +138,7 @@ func (w *port) send(now frame.Time) error {
 		for !busy && idle < len(w.stations) && w.filled < len(w.outbox) {
 			s := &w.stations[w.turn]
 			w.turn = (w.turn + 1) % len(w.stations)
-			if to := s.address(); to.IsValid() && (w.compose(s, 0, to, now) || w.compose(s, link.Control, to, now)) {
+			if to := s.address(); to.IsValid() && (w.composeFrames(s, to, now) || w.compose(s, link.Control, to, now)) {
 				idle = 0
 			} else {
 				idle++
@@ -140,6 +148,14 @@ func (w *port) send(now frame.Time) error {
 			return err
 		}
 	}
+}
+
+func (w *port) composeFrames(s *station, to netip.AddrPort, now frame.Time) bool {
+	if now < s.sendAt || !w.compose(s, 0, to, now) {
+		return false
+	}
+	s.sendAt = now.Add(w.plan.interval)
+	return true
 }
 
 // compose puts the station's next message of a class in the outbox, if there is one.
@@ -184,21 +200,18 @@ func (w *port) flush() error {
 }
 
 // explain tells the link what keeps datagrams from leaving, when that changes.
-func (w *port) explain() {
-	for i := range w.stations {
-		s := &w.stations[i]
-		err := s.sendError
-		if s.remote != nil && s.remote.Err() != nil && err == nil {
-			err = s.remote.Err()
-		}
-		if errors.Is(err, s.shownError) {
-			continue
-		}
-		if s.shownError = err; err == nil {
-			w.link.Explain(s.peer, "")
-		} else {
-			w.link.Explain(s.peer, "cannot send to it: "+err.Error())
-		}
+func (w *port) explain(s *station) {
+	err := s.sendError
+	if s.remote != nil && s.remote.Err() != nil && err == nil {
+		err = s.remote.Err()
+	}
+	if errors.Is(err, s.shownError) {
+		return
+	}
+	if s.shownError = err; err == nil {
+		w.link.Explain(s.peer, "")
+	} else {
+		w.link.Explain(s.peer, "cannot send to it: "+err.Error())
 	}
 }
 

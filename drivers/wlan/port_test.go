@@ -122,6 +122,20 @@ func TestDatagramsFillTheMTU(t *testing.T) {
 	}
 }
 
+func TestSendIntervalGathersFrames(t *testing.T) {
+	e := newEnds(t, keyed(t)+"send_interval = '20ms'\n")
+	before := len(e.aired)
+	if e.send(t, "001#"); len(e.got) != 1 {
+		t.Error("a frame after a pause had to wait")
+	}
+	for range 45 {
+		e.send(t, "002#")
+	}
+	if e.Run(10 * ms); len(e.got) != 46 || len(e.aired)-before != 6 {
+		t.Errorf("%d frames in %d datagrams", len(e.got), len(e.aired)-before)
+	}
+}
+
 func TestCallerChangesAddress(t *testing.T) {
 	e := newEnds(t, keyed(t))
 	e.send(t, "001#")

@@ -45,7 +45,7 @@ func (c *peerClock) check(theirLag time.Duration, sent, now frame.Time) {
 	}
 }
 
-// estimate smooths a round trip as TCP does (RFC 6298).
+// estimate smooths a round trip as TCP does.
 type estimate struct {
 	known           bool
 	mean, deviation time.Duration

@@ -87,9 +87,25 @@ type outbound struct {
 	trip       estimate
 	probeAt    frame.Time
 	probes     int
+
+	// Without repair no frame is kept, and these tell when the frames before a number expire.
+	expired                uint32
+	expiring               uint32
+	expiringAt, lastExpiry frame.Time
 }
 
 func (o *outbound) full() bool { return o.next-o.floor >= window }
+
+// reportedFloor passes only frames that are acknowledged or expired, because a report may
+// travel in another class and overtake them.
+func (o *outbound) reportedFloor(now frame.Time) uint32 {
+	if o.peer.link.config.Repair && now > o.lastExpiry {
+		o.expired, o.expiring = o.floor, o.floor
+	} else if now > o.expiringAt {
+		o.expired, o.expiring, o.expiringAt = o.expiring, o.floor, o.lastExpiry
+	}
+	return o.expired
+}
 
 // head returns the queue's next frame. While others wait behind it, it drops one that has
 // waited so long that it would arrive stale: a saturated queue offers nothing else, and
@@ -114,6 +130,7 @@ func (o *outbound) keep(f *frame.Frame, sentAt frame.Time) {
 	if !o.peer.link.config.Repair && o.floor == o.next {
 		o.next++
 		o.floor++
+		o.lastExpiry = max(o.lastExpiry, sentAt.Add(lifetime(f)))
 		return
 	}
 	o.kept.cover(o.floor, o.next-o.floor+1)

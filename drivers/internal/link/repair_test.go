@@ -94,6 +94,21 @@ func TestWithoutRepairLossIsCounted(t *testing.T) {
 	}
 }
 
+func TestHeartbeatMayOvertakeFrames(t *testing.T) {
+	for _, options := range []string{"", "repair = false"} {
+		p := newPair(t, 1, options)
+		p.Tap = func(d faultnet.Datagram) *faultnet.Faults {
+			if h, _ := readHeader(d.Data); h.lane == 0 {
+				return &faultnet.Faults{Delay: 500 * ms}
+			}
+			return nil
+		}
+		p.send(300, 10*ms, time.Second)
+		p.Run(time.Second)
+		p.wantAll()
+	}
+}
+
 func TestOneClassDoesNotHoldUpAnother(t *testing.T) {
 	p := newPair(t, 1, "")
 	p.lose(func(h header) bool { return h.lane == 0 })

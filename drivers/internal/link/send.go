@@ -51,7 +51,7 @@ func (p *peer) finish(d *draft, laneNumber uint8, now frame.Time) []byte {
 	for class, s := range p.streams {
 		// An acknowledgement that is not yet due rides too, and so never needs a message.
 		if (s.reportDue || s.in.ackAt != frame.Never) && d.end-len(d.b) >= s.in.leastReport() {
-			d.b = s.in.appendReport(d.b, d.end-len(d.b), report{class: uint8(class), floor: s.out.floor}, now)
+			d.b = s.in.appendReport(d.b, d.end-len(d.b), report{class: uint8(class), floor: s.out.reportedFloor(now)}, now)
 			s.reportDue = false
 		}
 	}
