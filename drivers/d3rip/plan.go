@@ -74,7 +74,7 @@ func configure(c *sdk.Config) sdk.Plan {
 			peer.Errorf("address", "on an interface every frame is broadcast; a peer has an address only with listen")
 		}
 	})
-	p.schedule.read(c, p.link)
+	p.readSchedule(c, p.link)
 	p.readDevice(c.Table)
 	p.readTiming(c.Table)
 	return p

@@ -15,9 +15,9 @@ import (
 
 const four = "a b c d"
 
-// canChannels gives each gateway a slot for CAN in every 16 ms.
-func canChannels(names, more string) (tables string) {
-	for _, name := range strings.Fields(names) {
+// canChannels gives each of the four a slot for CAN in every 16 ms.
+func canChannels(more string) (tables string) {
+	for _, name := range strings.Fields(four) {
 		tables += fmt.Sprintf("[channel.%s]\nnode = %[1]q\nperiod = '16ms'\nwindow = '8ms'\nmatch = { bus = 'can' }\n%s\n", name, more)
 	}
 	return tables
@@ -39,7 +39,7 @@ func (s *segment) load(round, bulk int, life time.Duration) {
 }
 
 func TestSaturatingLoadDelaysNoRealTimeFrame(t *testing.T) {
-	s := newSegment(t, four, canChannels(four, "")).settled()
+	s := newSegment(t, four, canChannels("")).settled()
 	const rounds = 2000
 	for round := range rounds {
 		s.load(round, 100+round*37%1949, 100*time.Millisecond)
@@ -96,7 +96,7 @@ func TestEveryLengthCrossesInFragments(t *testing.T) {
 
 func TestRollbacksDeliverNothingTwice(t *testing.T) {
 	for _, profile := range []string{"profile = 'gateway'", "profile = 'report'\nslot = '1ms'\nframe_max = 1000"} {
-		s := newSegment(t, four, profile+"\n"+canChannels(four, "request = { after = '64ms', window = '32ms' }")).settled()
+		s := newSegment(t, four, profile+"\n"+canChannels("request = { after = '64ms', window = '32ms' }")).settled()
 		random := rand.New(rand.NewPCG(7, 7))
 		s.copies = func([]byte, *gateway) int { return []int{0, 2, 1}[min(2, random.IntN(50))] }
 		const rounds = 1500
@@ -120,7 +120,7 @@ func TestRollbacksDeliverNothingTwice(t *testing.T) {
 }
 
 func TestDeadNodeCostsNoRollbackAndJoinsAgain(t *testing.T) {
-	options := canChannels(four, "")
+	options := canChannels("")
 	s := newSegment(t, four, options).settled()
 	a, d := s.gateways[0], s.gateways[3]
 	drive := func(rounds int) {
@@ -149,7 +149,7 @@ func TestDeadNodeCostsNoRollbackAndJoinsAgain(t *testing.T) {
 }
 
 func TestStalls(t *testing.T) {
-	s := newSegment(t, four, canChannels(four, "")).settled()
+	s := newSegment(t, four, canChannels("")).settled()
 	b := s.gateways[1]
 	for _, c := range []struct {
 		stall  time.Duration
@@ -178,7 +178,7 @@ func TestNodeWhoseClockIsOffKeepsSilent(t *testing.T) {
 		"ahead":         {error: 37 * time.Second, want: "the clock is 37s from that of d, which is more than a slot"},
 		"behind":        {error: -9 * time.Millisecond, want: "the clock is 9ms from that of d, which is more than a slot"},
 	} {
-		s := newSegment(t, four, canChannels(four, "")).settled()
+		s := newSegment(t, four, canChannels("")).settled()
 		b := s.gateways[1]
 		b.clockDoubt, b.clockError = c.doubt, c.error
 		s.run(10 * time.Millisecond)
@@ -194,7 +194,7 @@ func TestNodeWhoseClockIsOffKeepsSilent(t *testing.T) {
 }
 
 func TestClocksWithinASlotStillAgree(t *testing.T) {
-	s := newSegment(t, four, canChannels(four, "request = { after = '64ms', window = '32ms' }"))
+	s := newSegment(t, four, canChannels("request = { after = '64ms', window = '32ms' }"))
 	s.gateways[0].clockError, s.gateways[2].clockError = 400*time.Microsecond, -400*time.Microsecond
 	s.settled()
 	for range 300 {

@@ -73,7 +73,7 @@ func (s *schedule) fragmentSize() int {
 	return size
 }
 
-func (s *schedule) read(c *sdk.Config, peers *link.Config) {
+func (s *schedule) readSchedule(c *sdk.Config, peers *link.Config) {
 	s.names = []string{c.Gateway}
 	for _, peer := range peers.Peers {
 		s.names = append(s.names, peer.Name)
