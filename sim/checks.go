@@ -22,6 +22,9 @@ const (
 // and how long it may be without one.
 const tokenGrace = time.Second
 
+// settleTime is the least drain after which no frame is taken to be under way.
+const settleTime = time.Second
+
 type failure struct {
 	first string
 	count int
@@ -119,9 +122,11 @@ func (w *world) checkBooks(run *Run) {
 		}
 		explained += uint64(g.inbox.Len()) + r.Held + r.Dropped.Total()
 	}
+	// Until the queues have emptied, a flow's last frames may be inside a driver.
+	settled := w.plan.drain >= settleTime && !slices.ContainsFunc(run.Ports, func(p Port) bool { return p.Status.Queued > 0 })
 	var missing uint64
 	for _, f := range w.flows {
-		missing += f.missing()
+		missing += f.missing(settled)
 	}
 	if missing > explained {
 		w.fail(checkConservation, "%d frames did not arrive, and only %d were dropped under a reason or still wait", missing, explained)
@@ -129,13 +134,18 @@ func (w *world) checkBooks(run *Run) {
 }
 
 // missing returns how many frames left the source, were not filtered by a router,
-// and yet failed to reach some target.
-func (f *flow) missing() (most uint64) {
+// and yet failed to reach some target. Unless all has settled, only those count that a
+// later frame has passed.
+func (f *flow) missing(settled bool) (most uint64) {
 	if f.carriesStates() {
 		return 0
 	}
 	for _, t := range f.targets {
-		most = max(most, f.sent-min(t.delays.Count+f.filtered, f.sent))
+		due := t.next
+		if settled {
+			due = f.sent
+		}
+		most = max(most, due-min(t.delays.Count+f.filtered, due))
 	}
 	return most
 }

@@ -1,8 +1,6 @@
 package sim
 
 import (
-	"time"
-
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/core/router"
@@ -158,39 +156,3 @@ func (g *gateway) result() Gateway {
 	}
 	return r
 }
-
-// originTable keeps the tags of forwarded frames for as long as those can be under way.
-type originTable struct {
-	tags     map[frame.Origin]media.Tag
-	order    fifo.Queue[keptOrigin]
-	invented uint64
-}
-
-type keptOrigin struct {
-	frame.Origin
-	until frame.Time
-}
-
-// invent returns an origin that no gateway has.
-func (t *originTable) invent() frame.Origin {
-	t.invented++
-	return frame.Origin{Stream: uint32(t.invented >> 32), Seq: uint32(t.invented)}
-}
-
-func (t *originTable) remember(f *frame.Frame, tag media.Tag, now frame.Time) {
-	const (
-		most = 1 << 20
-		// spare covers a link's error in carrying a deadline from one clock to another.
-		spare = 100 * time.Millisecond
-	)
-	if _, known := t.tags[f.Origin]; known || f.Origin == (frame.Origin{}) {
-		return
-	}
-	for t.order.Len() == most || t.order.Len() > 0 && t.order.At(0).until < now {
-		delete(t.tags, t.order.Pop().Origin)
-	}
-	tag.Forwarded = true
-	t.tags[f.Origin], *t.order.Push() = tag, keptOrigin{f.Origin, f.Deadline.Add(spare)}
-}
-
-func (t *originTable) tagOf(origin frame.Origin) media.Tag { return t.tags[origin] }

@@ -147,9 +147,11 @@ func (s *Scenario) readSettings(settings []string) (problems config.Problems) {
 	for _, text := range settings {
 		key, literal, found := strings.Cut(text, "=")
 		set := setting{key: strings.TrimSpace(key), value: strings.TrimSpace(literal), at: config.Problem{File: "--set " + text}}
+		// What is no TOML value is text, as 10s. In brackets, 123#00 is not a number and a comment.
 		var decoded map[string]any
-		if _, err := toml.Decode("v = "+literal, &decoded); err == nil { // otherwise it is text, as in 10s
-			set.value = decoded["v"]
+		_, _ = toml.Decode("v = ["+literal+"]", &decoded)
+		if list, _ := decoded["v"].([]any); len(list) == 1 {
+			set.value = list[0]
 		}
 		err := errors.New("write KEY=VALUE, as scenario.duration=10s")
 		if found && strings.HasPrefix(set.key, "sweep.") {

@@ -83,11 +83,10 @@ func (r *reader) join(list *sdk.Table, key string, m *mediumPlan, kind mediumKin
 	case port == nil:
 	case port.medium != nil:
 		list.Errorf(key, "%s is already on the medium %s", port.name, port.medium.name)
+	case port.setup != nil && kind.read != nil && !slices.Contains(kind.carries, port.spec.Kind):
+		list.Errorf(key, "%s needs a medium that carries %s, and one of kind %s does not", port.name, port.spec.Kind, m.kind)
 	default:
 		port.medium, m.ports = m, append(m.ports, port)
-		if port.setup != nil && kind.read != nil && !slices.Contains(kind.carries, port.spec.Kind) {
-			list.Errorf(key, "%s needs a medium that carries %s, and one of kind %s does not", port.name, port.spec.Kind, m.kind)
-		}
 	}
 }
 

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"maps"
-	"math"
 	"slices"
 	"time"
 
@@ -136,10 +135,6 @@ const fullUse = 0.98
 
 func micros(d time.Duration) float64 { return float64(d) / float64(time.Microsecond) }
 
-func share(part, whole time.Duration) float64 {
-	return math.Round(1e5*float64(part)/float64(whole)) / 1e5
-}
-
 // sumUp merges targets into one row.
 func sumUp(name string, targets []*target) Flow {
 	row, delays := Flow{Name: name, Timeline: make([]float64, samples)}, stats.Delays{}
@@ -208,7 +203,7 @@ func (w *world) mediumResult(plan *mediumPlan) Medium {
 		}
 	}
 	for _, g := range s.gauges {
-		use := share(g.atSample-g.atStart, w.plan.duration)
+		use := g.use(g.atSample-g.atStart, w.plan.duration)
 		m.Use, m.Parts = max(m.Use, use), append(m.Parts, Part{Name: g.Part, Use: use, Timeline: g.timeline})
 	}
 	return m

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"hash/fnv"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -55,11 +56,16 @@ type gauge struct {
 	timeline          []float64
 }
 
+// use returns what share of the available part of a span was busy.
+func (g *gauge) use(busy, span time.Duration) float64 {
+	return min(math.Round(1e5*float64(busy)/float64(span)/(1-g.Unavailable))/1e5, 1)
+}
+
 func newWorld(p *plan) *world {
 	w := &world{
 		plan: p, clock: clock.New(epoch), start: epoch.Add(p.warmUp), stop: epoch.Add(p.warmUp + p.duration),
 		media: map[*mediumPlan]*segment{}, ports: map[*portPlan]*port{}, observers: map[end]*observer{},
-		origins: originTable{tags: map[frame.Origin]media.Tag{}}, failures: map[string]*failure{},
+		origins: originTable{streams: map[uint64]*taggedStream{}}, failures: map[string]*failure{},
 	}
 	for _, plan := range p.media {
 		m := media.New(w.clock, w.randomFor("medium", plan.name))
@@ -83,9 +89,6 @@ func newWorld(p *plan) *world {
 		}
 	}
 	w.clock.At(w.start, w.startGauges)
-	for i := range samples {
-		w.clock.At(w.start.Add(p.duration*time.Duration(i+1)/samples), w.sample)
-	}
 	return w
 }
 
@@ -146,6 +149,15 @@ func (w *world) startGauges() {
 			s.gauges = append(s.gauges, gauge{Meter: meter, atStart: busy, atSample: busy})
 		}
 	}
+	w.sampleAt(1)
+}
+
+func (w *world) sampleAt(n time.Duration) {
+	w.clock.At(w.start.Add(w.plan.duration*n/samples), func() {
+		if w.sample(); n < samples {
+			w.sampleAt(n + 1)
+		}
+	})
 }
 
 // sample adds one point to each timeline.
@@ -154,7 +166,7 @@ func (w *world) sample() {
 		for i := range s.gauges {
 			g := &s.gauges[i]
 			busy := g.Busy(w.clock.Now())
-			g.timeline, g.atSample = append(g.timeline, share((busy-g.atSample)*samples, w.plan.duration)), busy
+			g.timeline, g.atSample = append(g.timeline, g.use(busy-g.atSample, w.plan.duration/samples)), busy
 		}
 	}
 	for _, p := range w.ports {

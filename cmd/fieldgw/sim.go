@@ -93,7 +93,7 @@ func printSimulation(w io.Writer, result *sim.Report, details bool) {
 	if swept {
 		show(report.Sweep(result))
 	}
-	for _, line := range report.Verdict(result) {
+	for _, line := range append([]string{report.Outcome(result)}, report.Verdict(result)...) {
 		fmt.Fprintln(w, plain.Text(line))
 	}
 }

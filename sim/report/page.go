@@ -19,11 +19,11 @@ var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{"is
 
 type page struct {
 	*sim.Report
-	Heading    string
-	Verdict    []string
-	SweepPlots []linePlot
-	SweepTable Table
-	Sections   []section
+	Heading, Outcome string
+	Verdict          []string
+	SweepPlots       []linePlot
+	SweepTable       Table
+	Sections         []section
 }
 
 type section struct {
@@ -36,7 +36,7 @@ type section struct {
 
 // WriteHTML writes one page that needs no other file, no network and no script.
 func WriteHTML(w io.Writer, r *sim.Report) error {
-	p := page{Report: r, Heading: strings.TrimPrefix(Heading(r), r.Title+": "), Verdict: Verdict(r)}
+	p := page{Report: r, Heading: strings.TrimPrefix(Heading(r), r.Title+": "), Outcome: Outcome(r), Verdict: Verdict(r)}
 	if len(r.Sweeps) > 0 {
 		p.SweepPlots, p.SweepTable = sweepPlots(r), Sweep(r)
 	}
@@ -75,7 +75,7 @@ func timePlots(run *sim.Run) (plots []linePlot) {
 		}
 	}
 	for _, p := range run.Ports {
-		if s := (series{p.Name, p.Timeline}); s.peak() > 0 {
+		if s := (series{p.Name, p.Timeline}); s.peak() > 1 {
 			queues = append(queues, s)
 		}
 	}
@@ -133,9 +133,10 @@ func sweepPlots(r *sim.Report) []linePlot {
 	plot := func(title string, c collector, mayBeLog bool) linePlot {
 		return overSteps(title, c.all, r.Sweeps[last], labels, mayBeLog)
 	}
-	return []linePlot{
+	plots := []linePlot{
 		plot("Mean delay, ms", mean, true), plot("99th percentile of delay, ms", p99, true),
 		plot("Lost, % of offered", lost, false), plot("Late, % of offered", late, false),
 		plot("Use of the busiest medium, %", use, false), plot("Peak queue, frames", queue, false),
 	}
+	return slices.DeleteFunc(plots, func(p linePlot) bool { return p.flat })
 }

@@ -45,6 +45,7 @@ type linePlot struct {
 	Title, XName   string
 	XTicks, YTicks []tick
 	Curves         []curve
+	flat           bool // all values are zero
 }
 
 // axis maps values to the range 0 to 1.
@@ -129,7 +130,7 @@ func newLinePlot(title string, all []series, xs []float64, mayBeLog, marked bool
 		values = append(values, s.values...)
 	}
 	y := newAxis(values, mayBeLog)
-	plot := linePlot{Title: title, YTicks: y.ticks(plotBottom, plotTop)}
+	plot := linePlot{Title: title, YTicks: y.ticks(plotBottom, plotTop), flat: series{values: values}.peak() == 0}
 	for _, s := range all {
 		c, path, pen := curve{Name: s.name}, strings.Builder{}, "M"
 		for i, v := range s.values {

@@ -200,6 +200,25 @@ func Point(r *sim.Report, run *sim.Run) string {
 	return strings.Join(words, ", ")
 }
 
+// Outcome says in one line what became of the frames of all runs.
+func Outcome(r *sim.Report) string {
+	var sum sim.Figures
+	overloaded := map[string]bool{}
+	for _, run := range r.Runs {
+		sum.Offered, sum.Lost, sum.Late = sum.Offered+run.Total.Offered, sum.Lost+run.Total.Lost, sum.Late+run.Total.Late
+		for _, m := range run.Media {
+			if m.Overloaded {
+				overloaded[m.Name] = true
+			}
+		}
+	}
+	line := fmt.Sprintf("%d frames offered, %d lost, %d late", sum.Offered, sum.Lost, sum.Late)
+	if len(overloaded) > 0 {
+		line += "; overloaded: " + strings.Join(slices.Sorted(maps.Keys(overloaded)), ", ")
+	}
+	return line
+}
+
 // Verdict returns a line for each check that failed, or one that names all that passed.
 func Verdict(r *sim.Report) (lines []string) {
 	var passed []string

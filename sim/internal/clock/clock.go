@@ -3,16 +3,24 @@
 package clock
 
 import (
-	"container/heap"
-
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/sim/internal/fifo"
 )
 
 // Clock orders timers by their time, and those of one instant by when they were set.
 type Clock struct {
-	now     frame.Time
-	pending timers
-	serial  uint64
+	now    frame.Time
+	serial uint64
+	later  timers
+	// Most timers are set for the present instant. They wait here, which spares the
+	// heap, and an entry is void once its timer has been set again.
+	present fifo.Queue[entry]
+}
+
+type entry struct {
+	at     frame.Time
+	serial uint64
+	timer  *Timer
 }
 
 // New returns a clock that shows start.
@@ -24,13 +32,20 @@ func (c *Clock) Now() frame.Time { return c.now }
 // Step fires the next timer that is due by limit. If there is none it moves the
 // clock to limit and returns false.
 func (c *Clock) Step(limit frame.Time) bool {
-	if len(c.pending) == 0 || c.pending[0].at > limit {
+	for c.present.Len() > 0 && (len(c.later) == 0 || c.later[0].at > c.now) {
+		if e := c.present.Pop(); e.serial == e.timer.serial {
+			e.timer.at = frame.Never
+			e.timer.fire()
+			return true
+		}
+	}
+	if len(c.later) == 0 || c.later[0].at > limit {
 		c.now = max(c.now, limit)
 		return false
 	}
-	t := c.pending[0]
-	heap.Pop(&c.pending)
-	c.now = t.at
+	t := c.later[0].timer
+	c.later.remove(t)
+	c.now, t.at = t.at, frame.Never
 	t.fire()
 	return true
 }
@@ -39,9 +54,11 @@ func (c *Clock) Step(limit frame.Time) bool {
 func (c *Clock) At(at frame.Time, fire func()) { c.Timer(fire).Set(at) }
 
 // Timer returns a timer that is not set. Setting it allocates nothing.
-func (c *Clock) Timer(fire func()) *Timer { return &Timer{clock: c, fire: fire, index: unset} }
+func (c *Clock) Timer(fire func()) *Timer {
+	return &Timer{clock: c, fire: fire, at: frame.Never, index: outside}
+}
 
-const unset = -1
+const outside = -1
 
 // Timer fires once each time it is set.
 type Timer struct {
@@ -49,7 +66,7 @@ type Timer struct {
 	fire   func()
 	at     frame.Time
 	serial uint64
-	index  int
+	index  int // in the heap
 }
 
 // Set moves the timer. A time that has passed means now, and frame.Never stops it.
@@ -57,48 +74,56 @@ func (t *Timer) Set(at frame.Time) {
 	c := t.clock
 	c.serial++
 	t.at, t.serial = max(at, c.now), c.serial
-	switch {
-	case at == frame.Never && t.index != unset:
-		heap.Remove(&c.pending, t.index)
-	case at == frame.Never:
-	case t.index == unset:
-		heap.Push(&c.pending, t)
-	default:
-		heap.Fix(&c.pending, t.index)
+	switch later := at > c.now && at != frame.Never; {
+	case later && t.index == outside:
+		c.later = append(c.later, entry{})
+		c.later.settle(len(c.later)-1, entry{t.at, t.serial, t})
+	case later:
+		c.later.settle(t.index, entry{t.at, t.serial, t})
+	case t.index != outside:
+		c.later.remove(t)
+	}
+	if at <= c.now {
+		*c.present.Push() = entry{t.at, t.serial, t}
 	}
 }
 
 // Hasten sets the timer, unless it would fire by then anyway.
 func (t *Timer) Hasten(at frame.Time) {
-	if t.index == unset || max(at, t.clock.now) < t.at {
+	if max(at, t.clock.now) < t.at {
 		t.Set(at)
 	}
 }
 
-type timers []*Timer
+// timers is a binary heap. It is written out because a run spends a fifth of its time
+// in container/heap.
+type timers []entry
 
-func (h *timers) Len() int { return len(*h) }
+func (e *entry) before(o *entry) bool { return e.at < o.at || e.at == o.at && e.serial < o.serial }
 
-func (h *timers) Less(i, j int) bool {
-	a, b := (*h)[i], (*h)[j]
-	return a.at < b.at || a.at == b.at && a.serial < b.serial
+func (h timers) put(i int, e entry) { h[i], e.timer.index = e, i }
+
+// settle puts an entry where it belongs, starting from the free place i.
+func (h timers) settle(i int, e entry) {
+	for parent := (i - 1) / 2; i > 0 && e.before(&h[parent]); i, parent = parent, (parent-1)/2 {
+		h.put(i, h[parent])
+	}
+	for child := 2*i + 1; child < len(h); i, child = child, 2*child+1 {
+		if child+1 < len(h) && h[child+1].before(&h[child]) {
+			child++
+		}
+		if !h[child].before(&e) {
+			break
+		}
+		h.put(i, h[child])
+	}
+	h.put(i, e)
 }
 
-func (h *timers) Swap(i, j int) {
-	s := *h
-	s[i], s[j] = s[j], s[i]
-	s[i].index, s[j].index = i, j
-}
-
-func (h *timers) Push(x any) {
-	t := x.(*Timer)
-	t.index = len(*h)
-	*h = append(*h, t)
-}
-
-func (h *timers) Pop() any {
-	last := len(*h) - 1
-	t := (*h)[last]
-	*h, t.index = (*h)[:last], unset
-	return t
+func (h *timers) remove(t *Timer) {
+	last := (*h)[len(*h)-1]
+	if *h = (*h)[:len(*h)-1]; last.timer != t {
+		h.settle(t.index, last)
+	}
+	t.index = outside
 }

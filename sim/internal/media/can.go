@@ -105,8 +105,7 @@ func (b *canBus) finish() {
 
 // SendCAN writes one frame with its tag, and returns false if there is no room.
 func (s *Station) SendCAN(f *frame.Frame, tag Tag) bool {
-	var raw canframe.Raw
-	return s.send(&packet{Packet: medium.Packet{Data: canframe.Encode(&raw, f)}, tag: tag})
+	return s.send(&packet{Packet: medium.Packet{Data: canframe.Encode(&s.raw, f)}, tag: tag})
 }
 
 // TagWritten gives its tag to the oldest frame that Write took and that has none yet.
@@ -119,8 +118,7 @@ func (s *Station) TagWritten(tag Tag) {
 
 // TagRead returns the tag of a frame that the last Read returned, once.
 func (s *Station) TagRead(f *frame.Frame) (tag Tag) {
-	var raw canframe.Raw
-	wanted := canframe.Encode(&raw, f)
+	wanted := canframe.Encode(&s.raw, f)
 	for i := range s.lent {
 		if p := &s.lent[i]; p.tag.Flow != 0 && bytes.Equal(p.Data, wanted) {
 			tag, p.tag = p.tag, Tag{}

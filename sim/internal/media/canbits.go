@@ -22,30 +22,66 @@ const (
 // stuffer counts the bits of a frame as they go on the wire.
 type stuffer struct {
 	plain, stuffed int
-	last           uint32
-	run            int
+	run            run
 	crc            uint32
 }
 
+// run is the last bit, and above it how many such bits have come in a row.
+type run uint8
+
+// after returns the run that one more bit makes, and 1 if a stuff bit precedes that bit.
+func (r run) after(bit uint32) (_ run, stuffed int) {
+	last, length := uint32(r&1), r>>1
+	if length == 5 {
+		last, length, stuffed = last^1, 1, 1
+	}
+	if bit != last {
+		length = 0
+	}
+	return (length+1)<<1 | run(bit), stuffed
+}
+
+type shortStep struct {
+	crc     uint32
+	next    [12]run
+	stuffed [12]uint8
+}
+
+// shortSteps holds what up to eight bits do to each run and to the CRC. A value of
+// n bits stands at 2^n + value.
+var shortSteps = func() (steps [512]shortStep) {
+	for i := 2; i < len(steps); i++ {
+		before, step, bit := &steps[i>>1], &steps[i], uint32(i&1)
+		step.crc = (before.crc<<1 ^ (before.crc>>14^bit)*crc15Polynomial) & 0x7FFF
+		for r := range run(len(step.next)) {
+			from := r
+			if i > 3 {
+				from = before.next[r]
+			}
+			next, stuffed := from.after(bit)
+			step.next[r], step.stuffed[r] = next, before.stuffed[r]+uint8(stuffed)
+		}
+	}
+	return steps
+}()
+
 // put sends the low width bits of value. A stuff bit is counted with the bit after it.
 func (s *stuffer) put(value uint32, width int) {
-	for i := width - 1; i >= 0; i-- {
-		s.flush()
-		bit := value >> i & 1
-		if bit != s.last {
-			s.last, s.run = bit, 0
-		}
-		s.run++
-		s.plain++
-		s.crc = (s.crc<<1 ^ (s.crc>>14^bit)*crc15Polynomial) & 0x7FFF
+	s.plain += width
+	for width > 0 {
+		n := min(width, 8)
+		width -= n
+		bits := value >> width & (1<<n - 1)
+		step := &shortSteps[1<<n|bits]
+		s.stuffed, s.run = s.stuffed+int(step.stuffed[s.run]), step.next[s.run]
+		s.crc = (s.crc<<n ^ shortSteps[1<<n|(bits^s.crc>>(15-n))].crc) & 0x7FFF
 	}
 }
 
+// flush counts the stuff bit that follows the last bit, if there is one.
 func (s *stuffer) flush() {
-	if s.run == 5 {
-		s.stuffed++
-		s.last, s.run = s.last^1, 1
-	}
+	_, stuffed := s.run.after(0)
+	s.stuffed += stuffed
 }
 
 func (s *stuffer) length(stuffing Stuffing) int {

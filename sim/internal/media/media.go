@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/canframe"
 	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
 	"github.com/fieldgw/fieldgw/sim/internal/clock"
@@ -108,9 +109,11 @@ func bitTime(bits, bitrate int) time.Duration {
 // Meter adds up the time for which something is busy.
 type Meter struct {
 	// Part is empty for a medium that is busy as a whole.
-	Part  string
-	total time.Duration
-	until frame.Time
+	Part string
+	// Unavailable is the share of all time in which the part may not be used.
+	Unavailable float64
+	total       time.Duration
+	until       frame.Time
 }
 
 // occupy marks a span as busy. Spans come in order of their start, and may overlap.
@@ -174,8 +177,9 @@ type Station struct {
 	index         int
 	inbox, outbox fifo.Queue[packet]
 	lent          []packet // what the last Read returned
-	refused       bool     // a Write found no room
-	untagged      int      // packets at the end of the outbox that await TagWritten
+	raw           canframe.Raw
+	refused       bool // a Write found no room
+	untagged      int  // packets at the end of the outbox that await TagWritten
 }
 
 // Attach adds a station.

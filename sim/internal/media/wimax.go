@@ -31,8 +31,8 @@ type subframe struct {
 // WiMAX makes m an 802.16 channel around the station named base.
 func (m *Medium) WiMAX(bitrate int, period, downlink time.Duration, base string) {
 	t := &tdd{Medium: m, bitrate: bitrate, period: period, base: base,
-		downlink: subframe{until: downlink, meter: Meter{Part: "downlink"}},
-		uplink:   subframe{from: downlink, until: period, meter: Meter{Part: "uplink"}}}
+		downlink: subframe{until: downlink, meter: Meter{Part: "downlink", Unavailable: 1 - float64(downlink)/float64(period)}},
+		uplink:   subframe{from: downlink, until: period, meter: Meter{Part: "uplink", Unavailable: float64(downlink) / float64(period)}}}
 	for _, sub := range []*subframe{&t.downlink, &t.uplink} {
 		sub.air, sub.timer = newPipe(m.clock, m.arrive), m.clock.Timer(func() { t.serve(sub) })
 	}

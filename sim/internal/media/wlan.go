@@ -95,8 +95,11 @@ func (d *dcf) step() {
 func (d *dcf) transmit() {
 	now := d.clock.Now()
 	idleSlots := int(min((now.Sub(d.idleAt)-difs)/slotTime, maxWindow))
-	longest := time.Duration(0)
+	longest, wanted := time.Duration(0), now
 	for _, r := range d.radios {
+		if r.outbox.Len() > 0 {
+			wanted = min(wanted, r.readyAt)
+		}
 		if d.turnOf(r) < now.Add(slotTime) {
 			d.sending = append(d.sending, r)
 			longest = max(longest, airtime(len(r.outbox.At(0).Data)+wlanOverhead, d.bitrate))
@@ -110,7 +113,7 @@ func (d *dcf) transmit() {
 		// Waiting in vain for the acknowledgement takes as long as receiving it.
 		d.idleAt = end.Add(sifs + airtime(ackBytes, min(d.bitrate, basicRate)))
 	}
-	d.meter.occupy(now, d.idleAt)
+	d.meter.occupy(wanted, d.idleAt) // backoff counts, so that a saturated channel is fully used
 	d.timer.Set(end)
 }
 
