@@ -1,0 +1,21 @@
+package main
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestEveryCommandGetsAManualPage(t *testing.T) {
+	folder := filepath.Join(t.TempDir(), "man1")
+	if status := execute(t.Context(), []string{"manual", folder}, t.Output(), t.Output()); status != 0 {
+		t.Fatalf("status %d", status)
+	}
+	for _, cmd := range newRoot().Commands() {
+		page, err := os.ReadFile(filepath.Join(folder, "fieldgw-"+cmd.Name()+".1"))
+		if strings.Contains(string(page), ".SH SYNOPSIS") == cmd.Hidden {
+			t.Errorf("%s, hidden %v: %v\n%s", cmd.Name(), cmd.Hidden, err, page)
+		}
+	}
+}
