@@ -20,7 +20,7 @@ func init() {
 }
 
 const (
-	backboneRounds = 100
+	backboneRounds = 50
 	// backboneRepeat is how often a device sends a value again, as cyclic devices do.
 	backboneRepeat = 300 * time.Millisecond
 )
@@ -40,6 +40,10 @@ type backboneValue struct {
 	from    backboneEnd
 	to      [2]backboneEnd
 	local   string // a frame of the same segment that must not cross
+
+	round  int // that is being sent
+	sentAt time.Time
+	delays [2][]time.Duration // for each destination, of the rounds that have arrived
 }
 
 func backboneValues() []backboneValue {
@@ -70,8 +74,6 @@ type backboneDemo struct {
 	gateways map[string]*plant.Gateway
 	events   chan admin.Event
 	values   []backboneValue
-	// delays holds, for each value and destination, those of the rounds that have arrived.
-	delays [3][2][]time.Duration
 }
 
 func runBackbone(ctx context.Context, s *Stage) error {
@@ -125,16 +127,16 @@ func (d *backboneDemo) watchDevices(ctx context.Context) error {
 func (d *backboneDemo) exchange(ctx context.Context) error {
 	for n := range backboneRounds + 1 { // round 0 waits for the buses to start, and is not timed
 		for i := range d.values {
-			if err := d.carry(ctx, i, n); err != nil {
+			if err := d.carry(ctx, &d.values[i], n); err != nil {
 				return err
 			}
 		}
 	}
 	const row = "  %-20s  %-32s  %-32s  %6v  %9v  %9v"
 	d.Printf(row, "DIRECTION", "LAST SENT", "ARRIVED AS", "VALUES", "MEDIAN", "LONGEST")
-	for i, v := range d.values {
+	for _, v := range d.values {
 		for j, to := range v.to {
-			delays := slices.Sorted(slices.Values(d.delays[i][j][1:]))
+			delays := slices.Sorted(slices.Values(v.delays[j][1:]))
 			ms := func(i int) string { return fmt.Sprintf("%.1f ms", delays[i].Seconds()*1000) }
 			d.Printf(row, v.from.bus+" to "+to.bus, v.from.frame(backboneRounds), to.frame(backboneRounds), len(delays), ms(len(delays)/2), ms(len(delays)-1))
 		}
@@ -143,59 +145,58 @@ func (d *backboneDemo) exchange(ctx context.Context) error {
 	return nil
 }
 
-// send has a device send value i of round n, and its local frame.
-func (d *backboneDemo) send(ctx context.Context, i, n int) error {
-	devices, v := d.gateways["devices"], &d.values[i]
-	return errors.Join(devices.Send(ctx, v.from.port, v.from.frame(n)), devices.Send(ctx, v.from.port, v.local))
+// send has the devices send their present values, and their local frames.
+func (d *backboneDemo) send(ctx context.Context, values ...backboneValue) (err error) {
+	devices := d.gateways["devices"]
+	for _, v := range values {
+		err = errors.Join(err, devices.Send(ctx, v.from.port, v.from.frame(v.round)), devices.Send(ctx, v.from.port, v.local))
+	}
+	return err
 }
 
-// carry sends value i of round n, and waits until both other segments have it.
-func (d *backboneDemo) carry(ctx context.Context, i, n int) error {
-	sent, patience := d.values[i].from.frame(n), time.After(plant.Patience)
-	var sentAt time.Time
-	for repeat := time.After(0); len(d.delays[i][0]) <= n || len(d.delays[i][1]) <= n; {
+// carry sends a value's next round, and waits until both other segments have it.
+func (d *backboneDemo) carry(ctx context.Context, v *backboneValue, round int) error {
+	v.round, v.sentAt = round, time.Time{}
+	repeat, patience := time.Tick(backboneRepeat), time.After(plant.Patience)
+	err := d.send(ctx, *v)
+	for err == nil && min(len(v.delays[0]), len(v.delays[1])) <= round {
 		select {
 		case <-repeat:
-			if err := d.send(ctx, i, n); err != nil {
-				return err
-			}
-			repeat = time.After(backboneRepeat)
+			err = d.send(ctx, d.values...)
 		case <-patience:
-			return fmt.Errorf("%s did not reach both other segments", sent)
+			err = fmt.Errorf("%s did not reach both other segments", v.from.frame(round))
 		case event, open := <-d.events:
 			switch {
 			case !open:
-				return errors.Join(errors.New("the devices can no longer be heard"), ctx.Err())
+				err = errors.Join(errors.New("the devices can no longer be heard"), ctx.Err())
 			case event.Direction == "in":
-				if err := d.hear(&event, i, n, sentAt); err != nil {
-					return err
-				}
-			case sentAt.IsZero() && (event.Frame == sent || event.Missed > 0):
-				sentAt = event.Time
+				err = d.hear(&event)
+			case v.sentAt.IsZero() && (event.Frame == v.from.frame(round) || event.Missed > 0):
+				v.sentAt = event.Time
 			}
 		}
 	}
-	return nil
+	return err
 }
 
-// hear checks what a device has heard while value i of round n is under way. All but that
-// value must be repeats of the last that arrived.
-func (d *backboneDemo) hear(event *admin.Event, i, n int, sentAt time.Time) error {
-	if strings.Contains(event.Frame, ",invalid") { // there is no value yet
+// hear checks that a device has heard a value that is under way, or the last one again.
+func (d *backboneDemo) hear(event *admin.Event) error {
+	if strings.Contains(event.Frame, ",invalid") { // it is told that there is no value
 		return nil
 	}
-	for k, v := range d.values {
+	for i := range d.values {
+		v := &d.values[i]
 		for j, to := range v.to {
-			switch arrived := len(d.delays[k][j]); {
+			switch arrived := len(v.delays[j]); {
 			case arrived > 0 && event.Frame == to.frame(arrived-1):
 				return nil
-			case k == i && arrived == n && event.Frame == to.frame(n):
-				d.delays[k][j] = append(d.delays[k][j], event.Time.Sub(sentAt))
+			case arrived == v.round && event.Frame == to.frame(arrived):
+				v.delays[j] = append(v.delays[j], event.Time.Sub(v.sentAt))
 				return nil
 			}
 		}
 	}
-	return fmt.Errorf("in round %d, the device on port %s heard %s, which is no value that it should get", n, event.Port, event.Frame)
+	return fmt.Errorf("the device on port %s heard %s, which is no value that it should get", event.Port, event.Frame)
 }
 
 // checkLocal relies on the routes from the backbone, which take the three values and no more.
@@ -224,9 +225,12 @@ func (d *backboneDemo) keepSending(ctx context.Context) error {
 		return nil
 	}
 	d.announceWeb()
-	for n, ticks := 0, time.Tick(backboneRepeat/10); ctx.Err() == nil; n++ {
+	for n, ticks := 0, time.Tick(backboneRepeat); ctx.Err() == nil; n++ {
 		<-ticks
-		if err := d.send(ctx, n%len(d.values), n/len(d.values)%backboneRounds); err != nil && ctx.Err() == nil {
+		for i := range d.values {
+			d.values[i].round = n % backboneRounds
+		}
+		if err := d.send(ctx, d.values...); err != nil && ctx.Err() == nil {
 			return err
 		}
 	}
