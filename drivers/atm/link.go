@@ -55,9 +55,10 @@ type linkPort struct {
 }
 
 type linkPeer struct {
-	message   []byte // made, but not yet taken by the circuit
-	sendError error
-	explained error
+	message        []byte // made, but not yet taken by the circuit
+	controlWasLast bool
+	sendError      error
+	explained      error
 }
 
 func (p *linkPort) Poll(now frame.Time) (frame.Time, error) {
@@ -85,7 +86,7 @@ func (p *linkPort) serve(circuit int, now frame.Time) (more bool) {
 	}
 	for range messagesPerPoll {
 		if len(peer.message) == 0 && p.trunk.Ready(circuit, now) {
-			peer.message = p.nextMessage(peer.message, uint16(circuit+1), now)
+			peer.message = p.nextMessage(circuit, now)
 		}
 		if len(peer.message) == 0 {
 			return false
@@ -102,14 +103,25 @@ func (p *linkPort) serve(circuit int, now frame.Time) (more bool) {
 	return true
 }
 
-func (p *linkPort) nextMessage(b []byte, peer uint16, now frame.Time) []byte {
-	if b = p.link.Next(b, peer, link.Control, batchSize, now); len(b) > 0 {
-		return b
+// nextMessage lets control messages and frames take turns, and keeps the former short on
+// a circuit with a cell rate. The guarantee of Service rests on both.
+func (p *linkPort) nextMessage(circuit int, now frame.Time) []byte {
+	peer, controlSize := &p.peers[circuit], batchSize
+	if p.config.Circuits[circuit].Rate > 0 {
+		controlSize = link.MinBudget
 	}
-	if b = p.link.Next(b, peer, 0, batchSize, now); len(b) > 0 {
-		return b
+	b := peer.message
+	for range 2 {
+		if peer.controlWasLast = !peer.controlWasLast; peer.controlWasLast {
+			b = p.link.Next(b, uint16(circuit+1), link.Control, controlSize, now)
+		} else if b = p.link.Next(b, uint16(circuit+1), 0, batchSize, now); len(b) == 0 {
+			b = p.link.Next(b, uint16(circuit+1), 0, maxLinkMessage, now) // a long frame may be next
+		}
+		if len(b) > 0 {
+			break
+		}
 	}
-	return p.link.Next(b, peer, 0, maxLinkMessage, now) // a long frame may be next
+	return b
 }
 
 func (p *linkPort) explain(circuit int) {

@@ -3,6 +3,7 @@ package atm
 import (
 	"encoding/binary"
 	"fmt"
+	"math/rand/v2"
 	"net/netip"
 	"path/filepath"
 	"slices"
@@ -11,10 +12,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/cell"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/faultnet"
 	"github.com/fieldgw/fieldgw/internal/keyfile"
+	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/internal/plant/planttest"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 
@@ -216,5 +220,55 @@ func TestOnlyAChangeOfCircuitsRestartsALink(t *testing.T) {
 	reload := func(options string) bool { return a.Reload(sdktest.Configure(t, Driver(), "a", overUDP(1, options))) }
 	if !reload("insecure = true\nheartbeat = '50ms'"+peerAt("b", 100, 2)) || reload("insecure = true"+peerAt("b", 101, 2)) {
 		t.Error("new timers must be taken, and a new circuit refused")
+	}
+}
+
+func TestACBRCircuitKeepsItsGuarantee(t *testing.T) {
+	for _, options := range []string{"cell_rate = 2000", "cell_rate = 2000\naal = 'aal34'"} {
+		plan := sdktest.Configure(t, Driver(), "a", overUDP(1, newKeyOption(t)+options+peerAt("b", 100, 2))).Plan.(medium.Scheduled)
+		net, a, b := linkedPair(t, options)
+		net.Faults.Delay = 0
+		var bounds []time.Duration
+		var busyUntil time.Duration
+		b.OnFrame = func(f *frame.Frame) {
+			if late := net.Elapsed() - bounds[len(b.got)]; late > 0 {
+				t.Fatalf("with %q, frame %d was %v late", options, len(b.got), late)
+			}
+			b.got = append(b.got, f.Clone())
+		}
+		random := rand.New(rand.NewPCG(1, 1))
+		for i := range 1000 {
+			f := numbered(i, 4+random.IntN([]int{8, 8, 200, frame.MaxPayload - 4}[i%4]))
+			s := plan.Service(&f)
+			busyUntil = max(busyUntil, net.Elapsed()) + time.Duration(s.Cost)*s.Period
+			bounds = append(bounds, busyUntil-s.Period+s.Delay)
+			a.Send(f, time.Second)
+			b.Send(numbered(i, 8), time.Second) // to be acknowledged
+			net.Run(time.Duration(random.IntN(2*s.Cost+2)) * s.Period)
+		}
+		net.Run(time.Second)
+		expectNumbered(t, b.got, 1000)
+	}
+}
+
+func TestGatewaysReachEachOtherThroughAHub(t *testing.T) {
+	p := planttest.New(t)
+	const backbone = "[port.backbone]\ndriver = 'atm'\nbackend = 'atmtcp'\nkey_file = \"backbone.key\"\npeer_timeout = '20s'\n"
+	hub := p.Run("hub", "gateway.name = 'hub'\nbridge.plant = { ports = ['backbone'], max_age = '1m' }\n"+backbone+
+		"listen = '127.0.0.1:2812'\nrelay = true\npeer.hall.vci = 101\npeer.yard.vci = 102")
+	spoke := func(name string, vci int) *planttest.Gateway {
+		return p.Run(name, fmt.Sprintf("gateway.name = %q\nbridge.plant = { ports = ['can', 'backbone'], max_age = '1m' }\n"+
+			"port.can = { driver = 'virtual', bus = '%[1]s.bus' }\n%sremote = '127.0.0.1:2812'\npeer.hub.vci = %d", name, backbone, vci))
+	}
+	hall, yard := spoke("hall", 101), spoke("yard", 102)
+	p.Healthy()
+	for _, way := range [][2]*planttest.Gateway{{hall, yard}, {yard, hall}} {
+		if err := way[0].Receive(t.Context(), "can", "123#DEADBEEF"); err != nil {
+			t.Fatal(err)
+		}
+		way[1].Until("the frame", func(s *gateway.Status) bool { return s.Port("can").Out.Sent == 1 })
+	}
+	if port := hub.Now().Port("backbone"); port.In.Frames != 2 || port.Out.Frames != 2 {
+		t.Errorf("the hub must pass each frame on once, and never back: %+v", port)
 	}
 }
