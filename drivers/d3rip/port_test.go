@@ -81,6 +81,18 @@ func TestOverloadStillDeliversLongFrames(t *testing.T) {
 	}
 }
 
+func TestOvertakenFragmentsAreNotTakenForLost(t *testing.T) {
+	s := newSegment(t, four, "repair = false\nframe_max = 504\n"+canChannels("")).settled()
+	const rounds = 100
+	for round := range rounds {
+		s.load(round, 1500, time.Second)
+		s.run(170 * time.Millisecond)
+	}
+	if counts := s.audit(); counts[frame.FirstVendorBus] != 4*rounds {
+		t.Errorf("%v: %+v", counts, s.gateways[0].Status())
+	}
+}
+
 func TestEveryLengthCrossesInFragments(t *testing.T) {
 	s := newSegment(t, "a b", "frame_max = 200\n[channel.all]\nnode = 'a'\nperiod = '20ms'").settled()
 	sizes := 0
