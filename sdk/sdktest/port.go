@@ -1,7 +1,10 @@
-// Package sdktest runs a driver's port in a test, with the test in the core's place.
+// Package sdktest runs a driver's port in a test, with the test in the core's place,
+// and holds the conformance suite for driver programs.
 package sdktest
 
 import (
+	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 	"sync"
@@ -55,14 +58,11 @@ type Port struct {
 func Start(t testing.TB, driver sdk.Driver, gateway, options string) *Port {
 	t.Helper()
 	setup := Configure(t, driver, gateway, options)
-	coreEnd, driverEnd, err := pipe.Pair()
-	if err == nil {
-		err = unix.SetNonblock(coreEnd, true)
-	}
+	socket, driverEnd, err := framePair()
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := &Port{t: t, socket: os.NewFile(uintptr(coreEnd), "frames")}
+	p := &Port{t: t, socket: socket}
 	if p.Session, err = sdk.StartSession(setup, driverEnd, slog.New(slog.NewTextHandler(t.Output(), nil))); err != nil {
 		t.Fatal(err)
 	}
@@ -77,14 +77,33 @@ func Start(t testing.TB, driver sdk.Driver, gateway, options string) *Port {
 }
 
 func (p *Port) collect() {
-	message := make([]byte, pipe.MaxMessage)
+	if err := readMessages(p.socket, (*collector)(p)); errors.Is(err, pipe.ErrGarbage) {
+		p.t.Error(err)
+	}
+}
+
+// framePair returns a frame socket whose core end takes deadlines.
+func framePair() (core *os.File, driver int, err error) {
+	coreEnd, driver, err := pipe.Pair()
+	if err != nil {
+		return nil, -1, err
+	}
+	_ = unix.SetNonblock(coreEnd, true) // it cannot fail on a new socket
+	return os.NewFile(uintptr(coreEnd), "frames"), driver, nil
+}
+
+// readMessages hands what the driver writes to h, until the socket ends.
+func readMessages(socket *os.File, h pipe.Handler) error {
+	message := make([]byte, pipe.MaxMessage+1)
 	for {
-		n, err := p.socket.Read(message)
-		if err != nil {
-			return
+		n, err := socket.Read(message)
+		if n > pipe.MaxMessage {
+			err = fmt.Errorf("%w: a message of more than %d bytes", pipe.ErrGarbage, pipe.MaxMessage)
+		} else if err == nil {
+			err = pipe.Decode(message[:n], &frame.Frame{}, h)
 		}
-		if err := pipe.Decode(message[:n], &frame.Frame{}, (*collector)(p)); err != nil {
-			p.t.Error(err)
+		if err != nil {
+			return err
 		}
 	}
 }

@@ -1,0 +1,86 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/BurntSushi/toml"
+	"github.com/spf13/cobra"
+
+	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/sdk/sdktest"
+)
+
+func init() { addCommand(conformCommand) }
+
+func conformCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "conform DRIVER [KEY=VALUE...]",
+		Short: "Run the conformance suite against a driver",
+		Long: "Run the conformance suite against a driver: a program's path, or the name of a built-in or installed one.\n" +
+			"The pairs are one port's options, as in a config; a key may be dotted. Frames are sent to that\n" +
+			"port's device, so never name a bus that has machines on it.",
+		Example: "  fieldgw conform ./fieldgw-driver-slcan device=/dev/ttyACM0 bitrate=250000 --frame 123#1122",
+		Args:    cobra.MinimumNArgs(1),
+	}
+	asJSON := jsonFlag(cmd)
+	var subject sdktest.Subject
+	cmd.Flags().StringVar(&subject.Frame, "frame", "", "a frame that the port must be able to send")
+	cmd.Flags().StringVar(&subject.Gateway, "gateway", "conform", "the gateway's name")
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if subject.Options, err = optionLines(args[1:]); err != nil {
+			return err
+		}
+		if subject.Path = args[0]; !strings.Contains(args[0], "/") {
+			program, err := catalog().Program(config.Plugins{Dir: config.DefaultPluginDir}, args[0], "test")
+			if err != nil {
+				return fmt.Errorf("%w; for a program in this folder write ./%s", err, args[0])
+			}
+			subject.Path, subject.Args = program.Path, program.Args
+		} else if _, err := os.Stat(subject.Path); err != nil {
+			return err
+		}
+		results, err := sdktest.Conform(cmd.Context(), subject)
+		switch {
+		case err != nil && cmd.Context().Err() == nil:
+			return usagef("%w", err)
+		case err == nil && *asJSON:
+			err = printJSON(cmd.OutOrStdout(), results)
+		case err == nil:
+			printResults(cmd, results)
+		}
+		if err == nil && slices.ContainsFunc(results, func(r sdktest.Result) bool { return r.Outcome != sdktest.Passed }) {
+			return errNo
+		}
+		return err
+	}
+	return cmd
+}
+
+// optionLines turns pairs into TOML. A value that is no TOML is taken for text.
+func optionLines(pairs []string) (string, error) {
+	var lines strings.Builder
+	for _, pair := range pairs {
+		key, value, found := strings.Cut(pair, "=")
+		if !found {
+			return "", usagef("%q is not an option; write it as KEY=VALUE", pair)
+		}
+		line, _ := toml.Marshal(map[string]string{"v": value}) // any text can be written
+		if _, err := toml.Decode("v = "+value, new(map[string]any)); err == nil {
+			line = []byte("v = " + value + "\n")
+		}
+		lines.WriteString(key + string(line[1:]))
+	}
+	return lines.String(), nil
+}
+
+func printResults(cmd *cobra.Command, results []sdktest.Result) {
+	var rows [][]any
+	for _, r := range results {
+		rows = append(rows, []any{r.Check, r.Outcome, cmp.Or(r.Detail, r.Rule)})
+	}
+	printTable(cmd.OutOrStdout(), []string{"CHECK", "RESULT", "FINDING"}, rows)
+}
