@@ -75,16 +75,20 @@ func (d press) expect(want string) {
 	}
 }
 
-func TestSlcanExample(t *testing.T) {
-	p := planttest.New(t)
-	path := install(t, p, "slcan", nil)
-	build := exec.Command("go", "build", "-o", path, ".")
-	build.Dir = "../../examples/slcan"
+func buildPlugin(t *testing.T, p *planttest.Plant, name, source string) string {
+	path := install(t, p, name, nil)
+	build := exec.Command("go", "build", "-buildvcs=false", "-o", path, ".")
+	build.Dir = source
 	if output, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, output)
 	}
 	must(t, os.Chmod(path, 0o755)) // whatever the umask
+	return path
+}
 
+func TestSlcanExample(t *testing.T) {
+	p := planttest.New(t)
+	path := buildPlugin(t, p, "slcan", "../../examples/slcan")
 	t.Run("Conforms", func(t *testing.T) {
 		adapter := serialLine(t)
 		go func() { _, _ = io.Copy(adapter, adapter) }() // so that it delivers frames too

@@ -2,7 +2,7 @@
 
 import sys
 
-import can  # type: ignore
+import can
 
 bus = can.Bus(interface="slcan", channel=sys.argv[1], sleep_after_open=0)  # type: ignore
 print("ready", flush=True)

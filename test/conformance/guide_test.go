@@ -1,0 +1,40 @@
+package conformance_test
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+)
+
+// The guide's first driver is taken from the page, built in a module of its own, and run.
+func TestGuidesDriverWorks(t *testing.T) {
+	page, err := os.ReadFile("../../docs/writing-a-driver.md")
+	must(t, err)
+	block := func(language string) string {
+		_, rest, _ := strings.Cut(string(page), "```"+language+"\n")
+		text, _, _ := strings.Cut(rest, "```")
+		return text
+	}
+	root, err := filepath.Abs("../..")
+	must(t, err)
+	p := planttest.New(t)
+	must(t, os.WriteFile(p.Path("main.go"), []byte(block("go")), 0o600))
+	for _, name := range []string{"go.mod", "go.sum"} { // in place of `go mod tidy`, which needs the network
+		text, err := os.ReadFile(filepath.Join(root, "examples", "slcan", name))
+		must(t, err)
+		text = []byte(strings.NewReplacer("github.com/fieldgw/fieldgw/examples/slcan", "example.com/answer", "../..", `"`+root+`"`).Replace(string(text)))
+		must(t, os.WriteFile(p.Path(name), text, 0o600))
+	}
+	path := buildPlugin(t, p, "answer", p.Dir)
+	conform(t, p, path, "id=0x200 --frame=123#11")
+
+	p.Replace("bench.bus", "press.bus")
+	p.Run("gateway", block("ini"))
+	p.Healthy()
+	device := joinPress(t, p)
+	device.say("123#11")
+	device.expect("200#11")
+}
