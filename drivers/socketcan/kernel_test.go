@@ -36,6 +36,7 @@ func TestKernel(t *testing.T) {
 
 func addBus(t *testing.T, settings string) {
 	kernel.Shell(t, "ip link add vcan0 type vcan; "+settings+"; ip link set vcan0 up")
+	kernel.KeepOrder("vcan0")
 	t.Cleanup(func() { kernel.Shell(t, "ip link del vcan0") })
 }
 

@@ -114,3 +114,10 @@ func Shell(t testing.TB, script string) string {
 	}
 	return string(output)
 }
+
+// KeepOrder has one processor take in all of a software interface's frames. Otherwise the
+// kernel can reorder those of a sender that moves between processors. It does nothing
+// where the privilege is lacking.
+func KeepOrder(name string) {
+	_ = os.WriteFile("/sys/class/net/"+name+"/queues/rx-0/rps_cpus", []byte("1"), 0)
+}
