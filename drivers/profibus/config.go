@@ -140,6 +140,9 @@ func (p *plan) readBridge(t *sdk.Table) {
 		p.acknowledgeSDA = t.Bool("acknowledge_sda", false)
 	}
 	p.readRing(t)
+	if p.mode != modeSDN && !p.bus.Active && len(p.local) > 0 && len(p.remote) == 0 {
+		t.Warnf("local", "without address the port cannot ask anything on this segment, so its slaves cannot be offered to others")
+	}
 	if p.mode == modeRelay && !p.bus.Active && !t.Has("slot_bits") {
 		t.Warnf("mode", "a relayed reply rarely comes within the standard slot time of %v; raise slot_bits here and in every master of this segment",
 			p.bus.Bits(p.bus.Slot).Round(time.Microsecond))

@@ -123,7 +123,7 @@ func find(what, name string, count int, nameAt func(int) string) (int, error) {
 	}
 	names := make([]string, count)
 	for i := range names {
-		names[i] = strings.TrimSpace(nameAt(i))
+		names[i] = strings.Join(strings.Fields(nameAt(i)), " ")
 	}
 	return 0, fmt.Errorf("the GSD file has no %s %.80q here%s", what, name, suggest.Hint(name, names))
 }
