@@ -45,6 +45,23 @@ func TestSDNCrossesUnchangedAndLocalTrafficDoesNot(t *testing.T) {
 	near.wantNote("the addresses [8] are in use both here and on another segment")
 }
 
+func TestWhatWaitedForAStoppedProcessIsNotTakenForFresh(t *testing.T) {
+	bus := newWorld(t, 1).segment(19200, 0)
+	bridge := bus.add("role = 'bridge'\nmode = 'sdn'")
+	bridge.realTime = true
+	bus.run(10 * time.Millisecond)
+	stoppedAt := bus.now
+	bridge.pollAt = frame.Never
+	bus.run(2 * time.Second)
+	for range 20 {
+		bridge.hear(unhex(t, sdnTo8))
+	}
+	bus.run(time.Millisecond)
+	if len(bridge.received) != 20 || bridge.received[19].Entered > stoppedAt.Add(2*time.Millisecond) {
+		t.Errorf("stopped at %v, it delivered %+v", stoppedAt, bridge.received)
+	}
+}
+
 func TestBridgeWithoutLearningKeepsToItsLists(t *testing.T) {
 	bus := newWorld(t, 1).segment(19200, 0)
 	bridge := bus.add("role = 'bridge'\nmode = 'sdn'\nlearn = false\nlocal = [2]\nremote = [8]\npayload = 'data'")

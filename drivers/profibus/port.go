@@ -75,6 +75,7 @@ type port struct {
 	realTime   bool
 	glance     time.Duration
 	expectedAt frame.Time
+	doubt      time.Duration // that much, while the input is being handled
 
 	packets   [8]medium.Packet
 	delivered frame.Frame
@@ -153,9 +154,12 @@ func (p *port) read() error {
 	for {
 		n, err := p.conn.Read(p.packets[:])
 		for _, packet := range p.packets[:n] {
-			p.station.Receive(packet.Data, packet.Damaged, packet.At, max(packet.At.Sub(p.expectedAt), 0))
+			p.doubt = max(packet.At.Sub(p.expectedAt), 0)
+			p.station.Receive(packet.Data, packet.Damaged, packet.At, p.doubt)
 		}
-		if err != nil || n < len(p.packets) {
+		// After a hold-up, the whole backlog must be read under the same doubt.
+		if err != nil || n == 0 || n < len(p.packets) && p.doubt <= p.glance {
+			p.doubt = 0
 			return err
 		}
 	}
@@ -166,9 +170,11 @@ func (p *port) Close() error {
 	return p.conn.Close()
 }
 
-// deliver keeps the frame off the heap.
+// deliver makes the frame as old as it may be, and keeps it off the heap.
 func (p *port) deliver(f frame.Frame) {
-	p.delivered = f
+	if p.delivered = f; f.Entered != 0 {
+		p.delivered.Entered = f.Entered.Add(-p.doubt)
+	}
 	p.host.Deliver(&p.delivered)
 }
 

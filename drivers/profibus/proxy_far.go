@@ -228,7 +228,7 @@ func (f *farSlave) served(reply *fdl.Telegram, now frame.Time) {
 		if f.inputsAt == 0 || !bytes.Equal(reply.Data, f.inputs) {
 			f.inputs, f.reportAt = append(f.inputs[:0], reply.Data...), now
 		}
-		f.inputsAt, f.syncDue, f.givenSyncs = now, f.sentSyncs != f.givenSyncs, f.sentSyncs
+		f.inputsAt, f.syncDue, f.givenSyncs = now.Add(-f.proxy.port.doubt), f.sentSyncs != f.givenSyncs, f.sentSyncs
 	case dp.NoData:
 		f.inputsAt = 0
 	case dp.Refused:

@@ -174,7 +174,11 @@ func (n *nearSlave) order() proxyMessage {
 func (n *nearSlave) report(s *sdk.Status, now frame.Time) (exchanging int) {
 	name := fmt.Sprintf("remote slave %d", n.address)
 	if !n.online(now) {
-		warn(s, "%s is offline: %s", name, orElse(n.slave.Complaint, "its reports arrive older than stale"))
+		say := warn
+		if n.session == 0 && n.slave.Complaint != "" { // no master here has ever wanted it
+			say = note
+		}
+		say(s, "%s is offline: %s", name, orElse(n.slave.Complaint, "its reports arrive older than stale"))
 		return 0
 	}
 	s.Gauges["stale_us"] = max(s.Gauges["stale_us"], micros(n.stale()))

@@ -37,7 +37,7 @@ func (r *relay) answer(t *fdl.Telegram, now frame.Time) fdl.Answer {
 	}
 	r.number++
 	f := event(idRequest, t, now)
-	f.Aux, f.Deadline = r.number, now.Add(p.bus.Bits(attempts*(len(t.Raw)*fdl.CharacterBits+p.bus.Slot)))
+	f.Aux, f.Deadline = r.number, now.Add(p.bus.Bits(attempts*(len(t.Raw)*fdl.CharacterBits+p.bus.Slot))-p.doubt)
 	r.awaited[t.DA].number, r.awaited[t.DA].until = f.Aux, f.Deadline
 	p.deliver(f)
 	return fdl.Answer{Later: true, Until: f.Deadline}
