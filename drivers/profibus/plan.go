@@ -42,7 +42,7 @@ func (p *plan) Open(host *sdk.Host) (sdk.Port, error) {
 		return nil, err
 	}
 	port := newPort(p, host, device, true)
-	port.notes = device.Notes()
+	port.notes, port.spins = device.Notes(), true
 	return port, nil
 }
 

@@ -12,7 +12,8 @@ import (
 )
 
 const (
-	// spinBelow is the shortest wait for which a timer is good enough.
+	// spinBelow is the longest pause before a reply that is spent watching the clock. A
+	// timer would oversleep it, and the core, once woken, might take the processor.
 	spinBelow = 100 * time.Microsecond
 	// The bounds on how often a port that may have to reply looks at the clock.
 	leastGlance, longestGlance = 500 * time.Microsecond, 10 * time.Millisecond
@@ -64,6 +65,7 @@ type port struct {
 	duty     role
 	stations stations
 	notes    []string
+	spins    bool
 
 	sender  sender
 	prober  prober
@@ -72,7 +74,6 @@ type port struct {
 	// On a real device the process can be held up while a request waits for it, and
 	// characters bear no time. So it asks to be polled every glance: what it reads
 	// after expectedAt may have come that much earlier.
-	realTime   bool
 	glance     time.Duration
 	expectedAt frame.Time
 	doubt      time.Duration // that much, while the input is being handled
@@ -82,7 +83,7 @@ type port struct {
 }
 
 func newPort(plan *plan, host *sdk.Host, conn medium.Conn, realTime bool) *port {
-	p := &port{plan: plan, host: host, realTime: realTime, expectedAt: frame.Never}
+	p := &port{plan: plan, host: host, expectedAt: frame.Never}
 	parameters := plan.bus
 	if quarter := plan.bus.Bits(plan.bus.Slot) / 4; realTime && plan.role != roleMonitor {
 		p.glance = min(max(quarter, leastGlance), longestGlance)
@@ -133,14 +134,15 @@ func (p *port) Poll(now frame.Time) (frame.Time, error) {
 	}
 	now = p.host.Now()
 	out, next := p.station.Poll(now, serial.Withholds(p.conn))
+	for p.spins && p.station.Owes() && next.Sub(now) < spinBelow {
+		now = p.host.Now()
+		out, next = p.station.Poll(now, false)
+	}
 	if out != nil {
 		p.packets[0] = medium.Packet{Data: out}
 		if _, err := p.conn.Write(p.packets[:1]); err != nil {
 			return 0, err
 		}
-	}
-	if p.realTime && p.station.Owes() && next.Sub(now) < spinBelow {
-		next = now
 	}
 	next = min(next, p.duty.tick(now))
 	if p.glance > 0 {
