@@ -1,7 +1,9 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"math"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -26,38 +28,31 @@ func (f *watchFlags) addTo(cmd *cobra.Command) {
 	cmd.Flags().DurationVar(&f.duration, "duration", 0, "end after this time, as 10s")
 }
 
-// watch hands events to use, which returns whether one counts as a frame, until the
+// follow hands events to use, which returns whether one counts as a frame, until the
 // flags or the user say so. What was missed is also told on standard error.
-func (f *watchFlags) watch(cmd *cobra.Command, client *admin.Client, ports []string, use func(*admin.Event) (bool, error)) error {
-	ctx, cancel := context.WithCancel(cmd.Context())
+func (f *watchFlags) follow(cmd *cobra.Command, stream *admin.Stream, use func(*admin.Event) (bool, error)) (frames int, err error) {
+	ctx, cancel := context.WithTimeout(cmd.Context(), cmp.Or(f.duration, math.MaxInt64))
 	defer cancel()
-	stream, err := client.Watch(ctx, ports...)
-	if err != nil {
-		return err
-	}
-	defer stream.Close()
-	if f.duration > 0 {
-		defer time.AfterFunc(f.duration, cancel).Stop()
-	}
-	for frames := 0; f.count <= 0 || frames < f.count; {
+	defer context.AfterFunc(ctx, stream.Close)()
+	for f.count <= 0 || frames < f.count {
 		event, err := stream.Next()
 		switch {
 		case ctx.Err() != nil, errors.Is(err, io.EOF):
-			return nil
+			return frames, nil
 		case err != nil:
-			return fmt.Errorf("the gateway has gone: %w", err)
+			return frames, fmt.Errorf("the gateway has gone: %w", err)
 		case event.Missed > 0:
 			fmt.Fprintf(cmd.ErrOrStderr(), "fieldgw: missed %d frames, as this reader was too slow; forwarding was not affected\n", event.Missed)
 		}
 		counts, err := use(&event)
 		if err != nil {
-			return err
+			return frames, err
 		}
 		if counts && event.Missed == 0 {
 			frames++
 		}
 	}
-	return nil
+	return frames, nil
 }
 
 func init() { addCommand(dumpCommand) }
@@ -71,7 +66,12 @@ func dumpCommand() *cobra.Command {
 	cmd.MarkFlagsMutuallyExclusive("json", "log")
 	return talkToGateway(cmd, func(client *admin.Client, ports []string) error {
 		out := cmd.OutOrStdout()
-		return flags.watch(cmd, client, ports, func(e *admin.Event) (counts bool, err error) {
+		stream, err := client.Watch(cmd.Context(), ports...)
+		if err != nil {
+			return err
+		}
+		defer stream.Close()
+		_, err = flags.follow(cmd, stream, func(e *admin.Event) (counts bool, err error) {
 			switch {
 			case *asJSON:
 				err = json.NewEncoder(out).Encode(e)
@@ -84,6 +84,7 @@ func dumpCommand() *cobra.Command {
 			}
 			return true, err
 		})
+		return err
 	})
 }
 

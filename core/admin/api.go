@@ -33,6 +33,8 @@ func readOnlyRoutes(g *gateway.Gateway) *http.ServeMux {
 	mux.Handle("GET /api/v1/status", answer(func(*http.Request) (any, error) { return g.Status() }))
 	mux.Handle("GET /api/v1/table", answer(func(*http.Request) (any, error) { return g.Table() }))
 	mux.Handle("GET /api/v1/frames", streamFrames(g))
+	mux.Handle("GET /metrics", metrics(g))
+	mux.Handle("GET /healthz", health(g))
 	return mux
 }
 
@@ -57,6 +59,22 @@ func controlRoutes(g *gateway.Gateway) http.Handler {
 		return reply{}, g.Send(request.Port, f)
 	}))
 	return mux
+}
+
+// health answers 200 while every port and peer is up and no loop is seen, and else 503.
+func health(g *gateway.Gateway) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		status, err := g.Status()
+		if err != nil {
+			refuse(w, err)
+			return
+		}
+		code := http.StatusOK
+		if len(status.Problems) > 0 {
+			code = http.StatusServiceUnavailable
+		}
+		writeJSON(w, code, map[string]any{"healthy": code == http.StatusOK, "problems": status.Problems})
+	}
 }
 
 func answer(serve func(*http.Request) (any, error)) http.HandlerFunc {

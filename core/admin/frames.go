@@ -4,6 +4,9 @@ import (
 	"bufio"
 	"encoding/json"
 	"net/http"
+	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/fieldgw/fieldgw/core/gateway"
@@ -38,7 +41,32 @@ func (e *Event) Place() string {
 	return e.Port + "/" + e.Peer
 }
 
-// streamFrames writes one JSON object a line, for the ports in the query's "port" or for all.
+// selection is the part of a stream that a reader asked for.
+type selection struct {
+	words []string
+	// limit is how many frames a second it wants at most, or 0.
+	limit, shown int
+	renewAt      time.Time
+}
+
+func (s *selection) matches(e *Event) bool {
+	if len(s.words) == 0 {
+		return true
+	}
+	text := strings.ToLower(strings.Join([]string{e.Place(), e.Direction, e.Frame, e.Fate, e.Reason, e.Message}, " "))
+	return !slices.ContainsFunc(s.words, func(word string) bool { return !strings.Contains(text, word) })
+}
+
+func (s *selection) hasRoom(now time.Time) bool {
+	if now.After(s.renewAt) {
+		s.shown, s.renewAt = 0, now.Add(time.Second)
+	}
+	s.shown++
+	return s.limit <= 0 || s.shown <= s.limit
+}
+
+// streamFrames writes one JSON object a line. The query may name ports with "port", words
+// that an event must all hold with "filter", and a number of frames a second with "limit".
 func streamFrames(g *gateway.Gateway) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		tap, err := g.Tap(r.URL.Query()["port"])
@@ -47,6 +75,8 @@ func streamFrames(g *gateway.Gateway) http.HandlerFunc {
 			return
 		}
 		defer tap.Close()
+		wanted := selection{words: strings.Fields(strings.ToLower(r.FormValue("filter")))}
+		wanted.limit, _ = strconv.Atoi(r.FormValue("limit")) // anything else is no limit
 		w.Header().Set("Content-Type", "application/x-ndjson")
 		stream := http.NewResponseController(w)
 		if stream.Flush() != nil { // the client now knows that it misses nothing
@@ -66,8 +96,14 @@ func streamFrames(g *gateway.Gateway) http.HandlerFunc {
 			wall, now := time.Now(), frame.Now()
 			for i := range passages {
 				event := describe(g, &passages[i])
-				event.Time = wall.Add(passages[i].At.Sub(now))
-				_ = encoder.Encode(event) // Flush reports a failed write
+				if event.Time = wall.Add(passages[i].At.Sub(now)); !wanted.matches(&event) {
+					continue
+				}
+				if wanted.hasRoom(wall) {
+					_ = encoder.Encode(event) // Flush reports a failed write
+				} else {
+					missed++
+				}
 			}
 			if missed > 0 {
 				_ = encoder.Encode(Event{Time: wall, Missed: missed})

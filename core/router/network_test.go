@@ -87,11 +87,11 @@ func (n *network) run(d time.Duration) {
 
 type node struct {
 	*router.Router
-	net                 *network
-	name                string
-	config              *config.Config
+	net    *network
+	name   string
+	config *config.Config
 	tickAt frame.Time
-	off                 bool
+	off    bool
 }
 
 // load reads ports written as "bus", "bus:profibus" or "link=peer,peer", and rules in TOML.

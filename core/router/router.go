@@ -90,7 +90,7 @@ type port struct {
 	endpoints []*endpoint // by Frame.Peer; a link's first is nil
 	tally     *tally
 	// backlog is the last that was reported, and overloaded counts how often in a row it was long.
-	backlog uint64
+	backlog    uint64
 	overloaded int
 }
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -41,6 +42,13 @@ var build = sync.OnceValues(func() (string, error) {
 		return "", fmt.Errorf("find the module: %w", err)
 	}
 	root := filepath.Dir(string(bytes.TrimSpace(module)))
+	// Reading the folders tells the go command that a cached result depends on all the source.
+	_ = filepath.WalkDir(root, func(_ string, entry fs.DirEntry, _ error) error {
+		if entry != nil && entry.Name() == ".git" && entry.IsDir() {
+			return fs.SkipDir
+		}
+		return nil
+	})
 	cache, err := os.UserCacheDir()
 	if err != nil {
 		cache = filepath.Join(root, "dist")
