@@ -42,7 +42,6 @@ func StartSession(setup *Setup, frameSocket int, log *slog.Logger) (*Session, er
 }
 
 func (s *Session) loop() {
-	defer close(s.ended)
 	for !s.stopping {
 		if s.set.Ready(s.core.FD())&poll.Readable != 0 {
 			if _, err := s.readCore(); err != nil {
@@ -62,6 +61,7 @@ func (s *Session) loop() {
 	_ = s.core.Flush(s.set) // a last try; the core reports what it never got
 	s.set.Close()
 	s.core.Close()
+	close(s.ended) // not deferred: after a panic, the process must not seem to end well
 }
 
 // drain gives what the core has already sent one chance to leave.

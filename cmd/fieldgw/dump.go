@@ -3,11 +3,11 @@ package main
 import (
 	"cmp"
 	"context"
-	"math"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"strings"
 	"time"
 

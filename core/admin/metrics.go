@@ -103,7 +103,9 @@ func (s scrape) putFloat(m metric, value float64, labels ...string) {
 	}
 }
 
-func (s scrape) put(m metric, value uint64, labels ...string) { s.putFloat(m, float64(value), labels...) }
+func (s scrape) put(m metric, value uint64, labels ...string) {
+	s.putFloat(m, float64(value), labels...)
+}
 
 // putEach gives each counter's name as the last label.
 func (s scrape) putEach(m metric, counts sdk.Counts, labels ...string) {

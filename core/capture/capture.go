@@ -105,10 +105,7 @@ func encode(text string, link layers.LinkType) []byte {
 	packet, dissector := []byte(text), "data-text-lines"
 	if f, err := frame.Parse(text); err == nil && f.Bus == frame.CAN {
 		packet, dissector = canframe.Encode(new(canframe.Raw), &f), "can-hostendian"
-		if f.Has(frame.FD) {
-			dissector = "canfd"
-		}
-		if link == linkSocketCAN || f.Has(frame.FD) {
+		if link == linkSocketCAN {
 			binary.BigEndian.PutUint32(packet, canframe.IDWord(&f))
 		}
 	}

@@ -92,8 +92,8 @@ func (c Catalog) names(plugins config.Plugins) (names []string) {
 	return slices.Compact(names)
 }
 
-// launch starts a driver, which takes over frameSocket. ctx then bounds its first call.
-func (c Catalog) launch(plugins config.Plugins, name, port string, frameSocket int, log *slog.Logger,
+// launch starts a driver, which takes over frameSocket. Its first call is part of the start.
+func (c Catalog) launch(ctx context.Context, plugins config.Plugins, name, port string, frameSocket int, log *slog.Logger,
 	first func(context.Context, *control.Process, sdk.Driver) error,
 ) (*control.Process, error) {
 	program, err := c.Program(plugins, name, port)
@@ -101,7 +101,7 @@ func (c Catalog) launch(plugins config.Plugins, name, port string, frameSocket i
 		_ = unix.Close(frameSocket)
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), cmp.Or(c.StartTimeout, defaultStartTimeout))
+	ctx, cancel := context.WithTimeout(ctx, cmp.Or(c.StartTimeout, defaultStartTimeout))
 	defer cancel()
 	var description sdk.Driver
 	process, err := control.Launch(ctx, program, frameSocket, log, &description)
@@ -123,7 +123,7 @@ func (c Catalog) consult(plugins config.Plugins, name string, ask func(context.C
 		return err
 	}
 	defer unix.Close(coreEnd)
-	process, err := c.launch(plugins, name, "", driverEnd, slog.New(slog.DiscardHandler), ask)
+	process, err := c.launch(context.Background(), plugins, name, "", driverEnd, slog.New(slog.DiscardHandler), ask)
 	if err == nil {
 		process.Stop()
 	}

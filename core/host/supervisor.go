@@ -139,7 +139,7 @@ func (s *Supervisor) runOnce(ctx context.Context, frames socket, opened func()) 
 		return neverOpened, frames.err
 	}
 	job, how := s.currentJob(), neverOpened
-	process, err := s.catalog.launch(job.Plugins, job.Port.Driver, job.Port.Name, frames.driverEnd, s.log,
+	process, err := s.catalog.launch(ctx, job.Plugins, job.Port.Driver, job.Port.Name, frames.driverEnd, s.log,
 		func(ctx context.Context, process *control.Process, _ sdk.Driver) error {
 			var setup sdk.Setup
 			err := process.Call(ctx, control.Open, job.Port.Spec, &setup)

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -55,10 +56,16 @@ func Launch(ctx context.Context, program Program, frameSocket int, log *slog.Log
 	defer os.RemoveAll(dir) // the one connection outlives the name, so a killed core leaves nothing behind
 
 	p := &Process{output: &output{log: log}, ended: make(chan struct{})}
-	p.cmd = &exec.Cmd{Path: program.Path, Args: program.Args, ExtraFiles: []*os.File{socket},
-		Env: append(slices.DeleteFunc(os.Environ(), forCoreOnly), plugin.EnvUnixSocketDir+"="+dir),
-		// A group of its own keeps the terminal's signals from reaching it before the core.
-		SysProcAttr: &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}}
+	life, abort := context.WithCancel(context.Background())
+	defer context.AfterFunc(ctx, abort)() // go-plugin's own wait cannot be cancelled
+	p.cmd = exec.CommandContext(life, program.Path)
+	if p.cmd.ExtraFiles = []*os.File{socket}; len(program.Args) > 0 {
+		p.cmd.Args = program.Args
+	}
+	p.cmd.Env = append(slices.DeleteFunc(os.Environ(), forCoreOnly), plugin.EnvUnixSocketDir+"="+dir)
+	// A group of its own keeps the terminal's signals from reaching it before the core.
+	p.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
+	p.cmd.Cancel = func() error { return syscall.Kill(-p.PID(), syscall.SIGKILL) }
 	timeout := time.Minute
 	if deadline, ok := ctx.Deadline(); ok {
 		timeout = time.Until(deadline)
@@ -78,7 +85,7 @@ func Launch(ctx context.Context, program Program, frameSocket int, log *slog.Log
 	}()
 	if err := <-started; err != nil {
 		p.Kill()
-		return nil, p.explain(err, timeout)
+		return nil, p.explain(cmp.Or(ctx.Err(), err), timeout)
 	}
 	return p, nil
 }

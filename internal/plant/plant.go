@@ -78,7 +78,7 @@ func (p *Plant) Replace(old, replacement string) {
 
 var (
 	loopback = regexp.MustCompile(`(127\.\d+\.\d+\.\d+|\[::1\]|localhost):([1-9]\d*)`)
-	keyFile  = regexp.MustCompile(`(?m)^[^#\n]*\bkey_file\s*=\s*"([^"/]+)"`)
+	keyFile  = regexp.MustCompile(`(?m)^[^#\n]*\bkey_file\s*=\s*["']([^"'/]+)["']`)
 )
 
 // Address returns the text with each loopback port moved, to the same free one every time.

@@ -3,6 +3,7 @@ package gateway_test
 import (
 	"bufio"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -145,13 +146,13 @@ func TestWiresharkReadsACapture(t *testing.T) {
 		"-e", "can.id", "-e", "can.flags.rtr", "-e", "canfd.flags.brs", "-e", "data.data", "-e", "text", "-e", "frame.comment", "-e", "_ws.malformed")
 	read.Stdin = file
 	got, err := read.Output()
-	const want = `a|0x00000001|2016|1||||filtered: denied|
+	const want = `a|0x00000001|2016|1||0000||filtered: denied|
 a|0x00000001|291|0||1122|||
 b|0x00000002|291|0||1122|||
-a|0x00000001|448585456||1|112233445566778899aabbcc|||
-b|0x00000002|448585456||1|112233445566778899aabbcc|||
+a|0x00000001|448585456|0||112233445566778899aabbcc|||
+b|0x00000002|448585456|0||112233445566778899aabbcc|||
 radio|0x00000001|448585456|0||33||peer crane,filtered: no_route|
-radio|0x00000001|801||1|44||peer crane,filtered: no_route|
+radio|0x00000001|801|0||44||peer crane,filtered: no_route|
 radio|0x00000001|802|1||||peer crane,filtered: no_route|
 radio|0x00000001|||||worldfip:id=0x601,state#55|peer crane,filtered: no_route|
 `

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"os"
+	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
@@ -33,7 +34,9 @@ type faulty struct {
 func serveFaultyDriver(fault string) {
 	sdk.Serve(sdk.Driver{Name: "acme", Version: "1.2", Summary: "answers frames",
 		Options: []sdk.Option{{Name: "reply", Type: "integer", Help: "the answer's identifier"}},
-		Configure: func(c *sdk.Config) sdk.Plan { return &faulty{fault: fault, reply: c.ID("reply", 1, frame.MaxStandardID)} }})
+		Configure: func(c *sdk.Config) sdk.Plan {
+			return &faulty{fault: fault, reply: c.ID("reply", 1, frame.MaxStandardID)}
+		}})
 }
 
 func (d *faulty) Info() sdk.PortInfo { return sdk.PortInfo{Bus: frame.CAN} }
@@ -124,11 +127,11 @@ func TestAPluginThatCannotBeTrustedIsRefused(t *testing.T) {
 func TestAPluginThatCannotStartSaysWhy(t *testing.T) {
 	p := planttest.New(t)
 	for script, want := range map[string]string{
-		"echo '1|7|unix|/nowhere|grpc|'; exec sleep 600":    "it speaks driver protocol 7, and this fieldgw speaks 1",
-		"echo '1|1|tcp|127.0.0.1:1|grpc|'; exec sleep 600":  "only a Unix socket is allowed",
-		"echo 'Acme CAN driver'; exec sleep 600":            `it printed "Acme CAN driver" in place of the driver handshake`,
-		"echo 'libacme.so is missing' >&2; exit 3":          "it ended before the driver handshake: exit status 3 (libacme.so is missing)",
-		"exec sleep 600":                                    "it did not finish starting within 200ms",
+		"echo '1|7|unix|/nowhere|grpc|'; exec sleep 600":   "it speaks driver protocol 7, and this fieldgw speaks 1",
+		"echo '1|1|tcp|127.0.0.1:1|grpc|'; exec sleep 600": "only a Unix socket is allowed",
+		"echo 'Acme CAN driver'; exec sleep 600":           `it printed "Acme CAN driver" in place of the driver handshake`,
+		"echo 'libacme.so is missing' >&2; exit 3":         "it ended before the driver handshake: exit status 3 (libacme.so is missing)",
+		"exec sleep 600": "it did not finish starting within 200ms",
 	} {
 		install(t, p, script)
 		catalog := host.Catalog{}

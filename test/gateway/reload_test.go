@@ -41,7 +41,7 @@ func TestARefusedReloadChangesNothing(t *testing.T) {
 	p := planttest.New(t)
 	g := p.Run("hall", twoBuses)
 	for edit, want := range map[string]string{
-		twoBuses + "deny = { id = 1 }\n" + thirdBus + "buss = 1\n":                  "hall.toml:18: port.c.buss: unknown key",
+		twoBuses + "deny = { id = 1 }\n" + thirdBus + "buss = 1\n":                 "hall.toml:18: port.c.buss: unknown key",
 		strings.Replace(twoBuses, "\n", "\ncpus = [0]\n", 1) + "deny = { id = 1 }": "gateway.cpus has changed, which takes a restart",
 	} {
 		if _, err := p.WriteConfig("hall", edit); err != nil {
