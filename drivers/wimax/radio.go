@@ -165,19 +165,15 @@ func (s *sender) backlog() int {
 	return min(all+(all/(maxDatagram-perPDU)+1)*perPDU, mac.MaxRequest)
 }
 
-// shed drops frames that would arrive too late, for as long as more is waiting than the
-// grant holds. An overloaded queue's first frame is always about to expire, so without
-// this the grants would carry little but frames for the far end to throw away.
-func (s *sender) shed(grant int) {
+// shed drops the frames of a periodic flow whose last fragment would leave after their
+// deadline. The link allows for the path, but knows nothing of the grants, and an
+// overloaded queue's first frame is always about to expire.
+func (s *sender) shed() {
 	r := s.radio
 	queue, f := r.host.ClassQueue(s.peer, s.flow), &r.flows[s.flow]
-	for head := queue.Peek(r.now); head != nil; head = queue.Peek(r.now) {
-		underway := r.frame
-		if f.class.periodic() {
-			furtherGrants := (s.Unsent() + r.link.Overhead() + len(head.Data)) / (f.grant - s.PDU.Overhead())
-			underway += time.Duration(furtherGrants*f.every) * r.frame
-		}
-		if !head.Expired(r.now.Add(underway)) || s.backlog() <= grant {
+	for head := queue.Peek(r.now); head != nil && f.class.periodic(); head = queue.Peek(r.now) {
+		furtherGrants := (r.link.Overhead() + len(head.Data)) / (f.grant - s.PDU.Overhead())
+		if !head.Expired(r.now.Add(time.Duration(furtherGrants*f.every) * r.frame)) {
 			return
 		}
 		queue.Take(r.now).Drop("expired")
@@ -189,7 +185,7 @@ func (r *radio) useGrant(to *station, flow int, cid uint16, size int) (used int)
 	s := &to.senders[flow]
 	s.PDU.CID = cid
 	for {
-		s.shed(size)
+		s.shed()
 		room, cutAbove := min(size-used, maxDatagram), maxDatagram-s.PDU.Overhead()
 		if used == 0 && s.Unsent() == 0 {
 			cutAbove = 0 // or a frame that is longer than its flow's grants would never leave

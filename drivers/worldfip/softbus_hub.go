@@ -170,7 +170,7 @@ func (h *hub) join(s *seat, kind byte, body []byte) error {
 // plausible reports whether a guest's Setup is one that the line can run.
 func plausible(s *Setup) bool {
 	odd := func(v Variable) bool { return v.Size < 0 || v.Size > wire.MaxValue || v.content() > wire.MaxValue }
-	return s.Turnaround > 0 && s.Silence > 0 && s.Retries <= 2 && s.MaxMessage <= wire.MaxMessage &&
+	return s.Bitrate > 0 && s.Turnaround >= s.timing().Bits(10) && s.Silence > s.Turnaround && s.Retries <= 2 && s.MaxMessage <= wire.MaxMessage &&
 		len(s.Variables) <= maxEntries && !slices.ContainsFunc(s.Variables, odd)
 }
 
