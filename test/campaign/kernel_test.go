@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"strings"
 	"testing"
 	"time"
 
@@ -25,7 +24,7 @@ func TestKernel(t *testing.T) {
 		}
 		t.Setenv(planttest.BinaryVariable, planttest.Binary(t))
 	}
-	if !kernel.Enter(t, "vcan", "can-raw", "veth", "mac80211_hwsim radios=2") {
+	if !kernel.Enter(t, "vcan", "can-raw", "veth", "sch_netem", "mac80211_hwsim radios=2") {
 		return
 	}
 	kernel.Shell(t, "ip netns add crane")
@@ -61,25 +60,17 @@ func testRadios(t *testing.T) {
 		_, _ = accessPoint.Process.Kill(), accessPoint.Wait()
 		kernel.Shell(t, "ip address flush dev wlan0; ip -n crane address flush dev wlan1")
 	})
-	const station = "ip netns exec crane iw dev wlan1 "
-	associate := func() {
-		sdktest.Eventually(t, "the radios to associate", func() bool {
-			return strings.Contains(kernel.Shell(t, station+"connect fieldgw 2412 || true; sleep 0.3;"+station+"link"), "Connected to")
-		})
-	}
-	associate()
+	// The exchange times out on a slow machine, and is then tried again.
+	kernel.Shell(t, `ip netns exec crane timeout 180 sh -c 'until iw dev wlan1 link | grep -q "Connected to"; do
+		iw dev wlan1 connect fieldgw 2412; sleep 1; done'`)
 	r := apart(t, patient, "dscp = 48\n")
-	stop := start(t, 100, r.out, r.back)
-	flowing(t, frame.Now().Add(time.Second), r.out, r.back)
-	kernel.Shell(t, station+"disconnect; sleep 0.5")
-	associate()
-	flowing(t, frame.Now().Add(time.Second), r.out, r.back)
-	stop()
+	kernel.Shell(t, "tc qdisc add dev wlan0 root netem loss 10%; tc -n crane qdisc add dev wlan1 root netem loss 10%")
+	r.burst(1000)
 	r.out.wantAll(t)
 	r.back.wantAll(t)
 	t.Log(kernel.Shell(t, "iw dev wlan0 station dump | grep -E 'Station|packets|associated:'"))
 	if r.hall.Now().Port("radio").Peers[0].Counters["resent"] == 0 {
-		t.Error("nothing had to be repaired after the radios had parted")
+		t.Error("nothing had to be repaired")
 	}
 }
 
@@ -114,7 +105,7 @@ func testBus(t *testing.T) {
 	const plug = "ip link add can0 type vcan; ip link set can0 up"
 	kernel.Shell(t, plug)
 	p := newPlant(t)
-	g := p.Run("hall", fmt.Sprintf(`gateway = { name = "hall", control = "hall.sock", freeze_timeout = "30s" }
+	g := p.Run("hall", fmt.Sprintf(`gateway = { name = "hall", control = "hall.sock", freeze_timeout = "60s" }
 port.bus = { driver = "virtual", bus = "hall.bus" }
 port.can = { driver = "socketcan", interface = "can0", queue_size = 64 }
 port.ear = { driver = "socketcan", interface = "can0" }

@@ -81,11 +81,7 @@ func TestKilledDrivers(t *testing.T) {
 
 // A short stop is survived, and what waited meanwhile is too old to be delivered.
 func TestStoppedProcesses(t *testing.T) {
-	r := planRig(t, maxAge, "")
-	for _, text := range []*string{&r.hallText, &r.craneText} {
-		*text = strings.Replace(*text, "control =", `freeze_timeout = "60s", control =`, 1)
-	}
-	r.start()
+	r := newRig(t, maxAge)
 	stop := start(t, 500, r.out, r.back)
 	// Traffic runs both ways, so each process is stopped as a sender and as a receiver.
 	pids := []int{r.hall.PID(), driverOf(t, r.hall, "bus"), driverOf(t, r.hall, "radio")}
@@ -102,6 +98,7 @@ func TestStoppedProcesses(t *testing.T) {
 
 func TestFrozenDriversAreReplaced(t *testing.T) {
 	r := planRig(t, maxAge, "")
+	r.hallText = strings.Replace(r.hallText, `, freeze_timeout = "60s"`, "", 1)
 	aside := r.withBystanders()
 	r.start()
 	stop := start(t, 500, r.out, r.back, aside)

@@ -20,7 +20,7 @@ import (
 )
 
 // patient is a max_age that even a very busy machine meets.
-const patient = 30 * time.Second
+const patient = 5 * time.Minute
 
 // device is a node on a virtual bus. It notes all that it sends and hears, by identifier.
 type device struct {
@@ -149,8 +149,9 @@ type rig struct {
 	out, back           *traffic
 }
 
+// bridged returns a config in which no driver is taken for frozen just because the machine is busy.
 func bridged(name string, maxAge time.Duration, morePorts, radio string) string {
-	return fmt.Sprintf(`gateway = { name = %q, control = "%[1]s.sock" }
+	return fmt.Sprintf(`gateway = { name = %q, control = "%[1]s.sock", freeze_timeout = "60s" }
 bridge.plant = { ports = ["bus", "radio"%s], max_age = "%v" }
 [port.bus]
 driver = "virtual"

@@ -262,7 +262,9 @@ func (o *outbound) acknowledge(r *report, now frame.Time) {
 		return // overtaken by a later report
 	}
 	if r.echo > o.echo {
-		o.trip.observe(now.Sub(r.echo) - r.heldFor)
+		// One stall of the peer must not make us slow to repair for long after.
+		usual := o.roundTrip()
+		o.trip.observe(min(now.Sub(r.echo)-r.heldFor, 2*usual.mean+4*usual.deviation+maxAckDelay))
 		o.echo, o.probes = r.echo, 0
 	}
 	// A report leaves before the peer's core has the frames, so only the next one shows

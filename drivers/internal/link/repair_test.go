@@ -63,6 +63,20 @@ func TestRepairsTheEndOfABurst(t *testing.T) {
 	p.wantAll()
 }
 
+func TestRepairsQuicklyAfterAStall(t *testing.T) {
+	p := newPair(t, 1, "")
+	p.send(10, 30*ms, 200*ms)
+	p.b.Frozen = true
+	p.send(1, 4*time.Second, time.Minute)
+	p.b.Frozen = false
+	p.Run(time.Second)
+	p.lose(func(header) bool { return true })
+	p.send(1, ms, 200*ms)
+	p.Tap = nil
+	p.Run(time.Second)
+	p.wantAll()
+}
+
 func TestLostFrameHoldsUpNothing(t *testing.T) {
 	p := newPair(t, 1, "")
 	p.lose(func(h header) bool { return true })
