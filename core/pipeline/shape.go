@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -65,7 +66,7 @@ func (s *shape) payloadLimit() int {
 
 // entering returns the sorts of frames that a route's sources and match let in.
 func entering(route Route) []shape {
-	conditions := []*Condition{{}}
+	conditions := []*match.Condition{{}}
 	if route.Match != nil {
 		conditions = route.Match.Conditions
 	}
@@ -83,7 +84,7 @@ func entering(route Route) []shape {
 	return shapes
 }
 
-func shapesOf(from *sdk.PortInfo, c *Condition) []shape {
+func shapesOf(from *sdk.PortInfo, c *match.Condition) []shape {
 	s := anyShape(from.Bus)
 	if from.IsLink() {
 		s = anyShape(c.Bus)

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -60,7 +61,7 @@ func (c toClassic) Apply(f *frame.Frame, _ *Context) *Stop {
 // identifier and addresses. The format is returned too, because without one the
 // identifier decides.
 func readKind(t *sdk.Table, bus frame.Bus) (frame.Frame, format) {
-	kind := frame.Frame{Bus: ReadBus(t, "bus", bus)}
+	kind := frame.Frame{Bus: match.ReadBus(t, "bus", bus)}
 	if kind.Bus == frame.AnyBus && !t.Failed() {
 		t.Errorf("", `say with "bus" which bus the frames are for: can, profibus, worldfip or singleline`)
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/BurntSushi/toml"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -54,7 +55,7 @@ func readRig(text string) (*rig, error) {
 		return ends
 	}
 	r := &rig{now: rigStart, buffer: make([]byte, frame.MaxPayload)}
-	r.route = Route{From: ends("from"), To: ends("to"), Match: ReadMatch(t, "match", frame.AnyBus), MaxAge: time.Second, Library: ReadLibrary(t)}
+	r.route = Route{From: ends("from"), To: ends("to"), Match: match.Read(t, "match", frame.AnyBus), MaxAge: time.Second, Library: ReadLibrary(t)}
 	r.steps = ReadSteps(t, r.route)
 	for _, problem := range t.Finish() {
 		r.problems = append(r.problems, map[bool]string{true: "warning: "}[problem.Warning]+problem.String())

@@ -9,6 +9,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/match"
 )
 
 // maxLinks is how many links the router lets a frame cross.
@@ -83,12 +84,12 @@ func (g *gateway) bridges(from, to config.Endpoint, f *frame.Frame) bool {
 }
 
 // matches tests all but the payload, which is taken to match if ifData.
-func matches(m *pipeline.Match, f *frame.Frame, ifData bool) bool {
-	return m == nil || slices.ContainsFunc(m.Conditions, func(c *pipeline.Condition) bool {
+func matches(m *match.Match, f *frame.Frame, ifData bool) bool {
+	return m == nil || slices.ContainsFunc(m.Conditions, func(c *match.Condition) bool {
 		rest := *c
 		rest.Data, rest.Except = nil, nil
 		return (len(c.Data) == 0 || ifData && len(f.Data) >= c.DataAt+len(c.Data)) &&
-			(&pipeline.Match{Conditions: []*pipeline.Condition{&rest}}).Matches(f) &&
+			(&match.Match{Conditions: []*match.Condition{&rest}}).Matches(f) &&
 			(c.Except == nil || !matches(c.Except, f, !ifData))
 	})
 }

@@ -1,0 +1,162 @@
+package analysis
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/drivers"
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/sim"
+)
+
+var plants = flag.Int("plants", 60, "random plants to simulate against their bounds")
+
+// trial is a plant as the configs of gateways, and as a scenario that uses them.
+type trial struct {
+	configs  map[string]string
+	scenario string
+}
+
+// run returns the analysis and the simulation.
+func (p *trial) run(t *testing.T) (*Report, *sim.Run) {
+	t.Helper()
+	dir := t.TempDir()
+	var texts []string
+	for _, name := range []string{"A", "B"} {
+		if p.configs[name] == "" {
+			continue
+		}
+		texts = append(texts, fmt.Sprintf("gateway.name = %q\n%s", name, p.configs[name]))
+		p.scenario += fmt.Sprintf("gateway.%s.config = \"%[1]s.toml\"\n", name)
+		if err := os.WriteFile(filepath.Join(dir, name+".toml"), []byte(texts[len(texts)-1]), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	scenario, err := sim.Parse(filepath.Join(dir, "scenario.toml"), []byte(p.scenario), config.Builtin(drivers.Builtin()))
+	if err != nil {
+		t.Fatalf("%v\n%s", err, p)
+	}
+	simulated, err := scenario.Run(t.Context(), sim.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return analyse(t, texts...), &simulated.Runs[0]
+}
+
+func (p *trial) String() string { return p.configs["A"] + "\n" + p.configs["B"] + "\n" + p.scenario }
+
+func pick[T any](rng *rand.Rand, choices ...T) T { return choices[rng.IntN(len(choices))] }
+
+// links are ways from gateway A to B: each one's port, and the medium between them.
+var links = map[string]struct{ a, b, medium string }{
+	"wlan": {
+		a:      "port.link = { driver = \"wlan\", listen = \"127.0.0.1:5001\", insecure = true, peer.B.address = \"127.0.0.1:5002\" }\nanalysis.port.link.delay = \"750us\"\n",
+		b:      "port.link = { driver = \"wlan\", listen = \"127.0.0.1:5002\", insecure = true, peer.A.address = \"127.0.0.1:5001\" }\nanalysis.port.link.delay = \"750us\"\n",
+		medium: `kind = "network", delay = "750us"`,
+	},
+}
+
+// randomPlant joins the CAN buses x and y through one gateway, or through two and a link.
+func randomPlant(rng *rand.Rand, link string) *trial {
+	p := &trial{configs: map[string]string{}}
+	p.scenario = fmt.Sprintf("scenario = { duration = \"1s\", warm_up = \"2s\", drain = \"1s\", seed = %d }\n", rng.IntN(1000))
+	owners := [2]string{"A", "A"}
+	if link != "" {
+		owners[1], p.configs["A"], p.configs["B"] = "B", links[link].a, links[link].b
+		p.scenario += "medium.link = { " + links[link].medium + ", ports = [\"A.link\", \"B.link\"] }\n"
+	}
+	buses, bitrate := [2]string{"x", "y"}, pick(rng, 125_000, 250_000, 333_333)
+	for i, bus := range buses {
+		buffers := pick(rng, 1, 1, 2, 4)
+		p.configs[owners[i]] += fmt.Sprintf("port.%s = { driver = \"socketcan\", interface = %[1]q, bitrate = %d, data_bitrate = 1_000_000, tx_window = %d, queue_order = %q }\n",
+			bus, bitrate, buffers, pick(rng, "fifo", "priority", "priority"))
+		p.scenario += fmt.Sprintf("medium.%s = { kind = \"can\", tx_buffers = %d, stuffing = %q, ports = [\"%s.%[1]s\"] }\n", bus, buffers, pick(rng, "real", "worst"), owners[i])
+		if i == 0 || link != "" {
+			p.configs[owners[i]] += "analysis.gateway_delay = \"0s\"\n"
+		}
+	}
+	count, mixed, offset := 3+rng.IntN(10), rng.IntN(3) == 0, pick(rng, "0s", "random")
+	share := (0.5 + 0.8*rng.Float64()) / float64(count)
+	for n, id := range rng.Perm(64)[:count] {
+		f := frame.Frame{Bus: frame.CAN, ID: uint32(id), Flags: pick(rng, 0, 0, 0, frame.Extended, frame.FD, frame.FD|frame.BRS|frame.Extended)}
+		f.Data = make([]byte, rng.IntN(9))
+		if f.Has(frame.FD) {
+			f.Data = make([]byte, frame.FDLength(rng.IntN(33)))
+		}
+		format := "standard"
+		if f.Has(frame.Extended) {
+			f.ID, format = f.ID<<18|0x1000, "extended"
+		}
+		length := (&segment{bitrate: bitrate, dataBitrate: 1_000_000}).frameTime(&f)
+		period := time.Duration(float64(length) / share * (0.6 + rng.Float64())).Round(time.Microsecond)
+		jitter := pick(rng, 0, 0, period/10, period*9/10)
+		from, targets := rng.IntN(2), `"x", "y"`
+		p.configs[owners[from]] += fmt.Sprintf("message.m%d = { id = %d, format = %q, fd = %v, brs = %v, length = %d, cycle = %q, jitter = %q, ports = %q }\n",
+			n, f.ID, format, f.Has(frame.FD), f.Has(frame.BRS), len(f.Data), period, jitter, buses[from])
+		route := func(owner, from, to string) {
+			order := ""
+			if mixed {
+				order = pick(rng, `, queue_order = "fifo"`, `, queue_order = "priority"`, ", priority = 3")
+			}
+			p.configs[owner] += fmt.Sprintf("route.m%d = { from = %q, to = %q, match.id = %d, max_age = \"1h\"%s }\n", n, from, to, f.ID, order)
+		}
+		switch {
+		case rng.IntN(3) == 0:
+			targets = fmt.Sprintf("%q", buses[from])
+		case link == "":
+			route("A", buses[from], buses[1-from])
+		default:
+			route(owners[from], buses[from], "link")
+			route(owners[1-from], "link", buses[1-from])
+		}
+		p.scenario += fmt.Sprintf("flow.m%d = { from = %q, to = [%s], frame = %q, period = %q, jitter = %q, offset = %q, random_data = true }\n",
+			n, buses[from], targets, f, period, jitter, offset)
+	}
+	return p
+}
+
+func TestNoSimulatedDelayExceedsItsBound(t *testing.T) {
+	kinds := []string{"", "", "wlan"}
+	compared, closest := map[string]int{}, map[string]float64{}
+	for seed := range *plants {
+		link := kinds[seed%len(kinds)]
+		p := randomPlant(rand.New(rand.NewPCG(uint64(seed), 9)), link)
+		report, run := p.run(t)
+		for _, flow := range run.Flows {
+			for _, m := range report.Messages {
+				if m.Name != flow.Name || !strings.HasSuffix(m.Bus, flow.To) || !m.Response.Bounded() {
+					continue
+				}
+				ratio := flow.MaxMicros * 1e3 / float64(m.Response)
+				if ratio > 1 || flow.Lost > 0 || flow.Delivered == 0 {
+					t.Fatalf("plant %d: %s takes %v µs to %s and loses %d; its bound is %v\n%s", seed, flow.Name, flow.MaxMicros, flow.To, flow.Lost, m.Response, p)
+				}
+				kind := "local"
+				if m.Rule != "" {
+					kind = "forwarded " + link
+				}
+				compared[kind], closest[kind] = compared[kind]+1, max(closest[kind], ratio)
+			}
+		}
+		for _, port := range run.Ports {
+			for _, q := range report.Queues {
+				if strings.HasSuffix(port.Name, q.Port) && q.Needed != nil && int64(port.Status.QueuePeak) > *q.Needed {
+					t.Fatalf("plant %d: %d frames wait at %s, which needs %d\n%s", seed, port.Status.QueuePeak, port.Name, *q.Needed, p)
+				}
+			}
+		}
+	}
+	t.Logf("delays compared: %v; the closest to its bound: %v", compared, closest)
+	for _, link := range kinds {
+		if kind := "forwarded " + link; compared[kind] < 5 || closest[kind] < 0.5 || closest["local"] < 0.95 {
+			t.Errorf("too few delays, or bounds too loose to prove anything: %v, %v", compared, closest)
+		}
+	}
+}
