@@ -54,12 +54,31 @@ func (p *trial) String() string { return p.configs["A"] + "\n" + p.configs["B"] 
 
 func pick[T any](rng *rand.Rand, choices ...T) T { return choices[rng.IntN(len(choices))] }
 
+const (
+	wimaxFlows = `frame = "2ms", flow.steady = { class = "ugs", grant = 256, period = "4ms", match.format = "standard" },
+		flow.polled = { class = "rtps", grant = 400, period = "6ms", match.format = "extended" } }
+`
+	d3ripChannels = `interface = "eth0", clock = "system", insecure = true, slot = "1ms", frame_max = 300,
+		channel.a = { node = "A", period = "4ms" }, channel.b = { node = "B", period = "6ms", window = "3ms" } }
+`
+)
+
 // links are ways from gateway A to B: each one's port, and the medium between them.
 var links = map[string]struct{ a, b, medium string }{
 	"wlan": {
 		a:      "port.link = { driver = \"wlan\", listen = \"127.0.0.1:5001\", insecure = true, peer.B.address = \"127.0.0.1:5002\" }\nanalysis.port.link.delay = \"750us\"\n",
 		b:      "port.link = { driver = \"wlan\", listen = \"127.0.0.1:5002\", insecure = true, peer.A.address = \"127.0.0.1:5001\" }\nanalysis.port.link.delay = \"750us\"\n",
 		medium: `kind = "network", delay = "750us"`,
+	},
+	"wimax": {
+		a:      "port.link = { driver = \"wimax\", role = \"base\", listen = \"127.0.0.1:5001\", insecure = true, peer.B = {}, " + wimaxFlows,
+		b:      "port.link = { driver = \"wimax\", insecure = true, peer.A.address = \"127.0.0.1:5001\", " + wimaxFlows,
+		medium: `kind = "network", delay = "100us"`,
+	},
+	"d3rip": {
+		a:      "port.link = { driver = \"d3rip\", peer.B = {}, " + d3ripChannels,
+		b:      "port.link = { driver = \"d3rip\", peer.A = {}, " + d3ripChannels,
+		medium: `kind = "hub"`,
 	},
 }
 
@@ -123,7 +142,7 @@ func randomPlant(rng *rand.Rand, link string) *trial {
 }
 
 func TestNoSimulatedDelayExceedsItsBound(t *testing.T) {
-	kinds := []string{"", "", "wlan"}
+	kinds := []string{"", "", "wlan", "wimax", "d3rip"}
 	compared, closest := map[string]int{}, map[string]float64{}
 	for seed := range *plants {
 		link := kinds[seed%len(kinds)]
