@@ -85,7 +85,7 @@ var links = map[string]struct{ a, b, medium string }{
 // randomPlant joins the CAN buses x and y through one gateway, or through two and a link.
 func randomPlant(rng *rand.Rand, link string) *trial {
 	p := &trial{configs: map[string]string{}}
-	p.scenario = fmt.Sprintf("scenario = { duration = \"1s\", warm_up = \"2s\", drain = \"1s\", seed = %d }\n", rng.IntN(1000))
+	p.scenario = fmt.Sprintf("scenario = { duration = \"1s\", warm_up = \"6s\", drain = \"1s\", seed = %d }\n", rng.IntN(1000))
 	owners := [2]string{"A", "A"}
 	if link != "" {
 		owners[1], p.configs["A"], p.configs["B"] = "B", links[link].a, links[link].b
@@ -155,7 +155,7 @@ func TestNoSimulatedDelayExceedsItsBound(t *testing.T) {
 				}
 				ratio := flow.MaxMicros * 1e3 / float64(m.Response)
 				if ratio > 1 || flow.Lost > 0 || flow.Delivered == 0 {
-					t.Fatalf("plant %d: %s takes %v µs to %s and loses %d; its bound is %v\n%s", seed, flow.Name, flow.MaxMicros, flow.To, flow.Lost, m.Response, p)
+					t.Fatalf("plant %d: %s takes %v µs to %s and loses %d; its bound is %v\n%+v\n%s", seed, flow.Name, flow.MaxMicros, flow.To, flow.Lost, m.Response, report.Buses, p)
 				}
 				kind := "local"
 				if m.Rule != "" {
