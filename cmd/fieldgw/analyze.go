@@ -114,6 +114,9 @@ func printAnalysis(w io.Writer, r *analysis.Report) {
 		if b.Load != nil {
 			load = fmt.Sprintf("%.1f %%", 100**b.Load)
 		}
+		if b.Load != nil && b.Unpaced > 0 {
+			load = "above " + load
+		}
 		if b.Problem != "" {
 			verdict = notes.verdict(b.Problem)
 		}

@@ -213,6 +213,9 @@ func (t *translation) advance(now frame.Time) {
 
 // review applies the timeouts and sums up the inputs.
 func (t *translation) review(now frame.Time) {
+	if t.awaiting || t.blocked { // the cycle starts anew with the next frame, so no two come closer than it
+		t.restartCycle(now)
+	}
 	t.expiry, t.validUntil, t.awaiting, t.blocked = frame.Never, frame.Never, false, false
 	for _, in := range t.inputs {
 		if in.condition != quiet && now > in.goodUntil {
@@ -230,6 +233,13 @@ func (t *translation) review(now frame.Time) {
 			t.validUntil = min(t.validUntil, in.goodUntil)
 		}
 	}
+}
+
+func (t *translation) restartCycle(now frame.Time) {
+	if t.send != sendCyclic {
+		now = now.Add(t.cycle)
+	}
+	t.nextCycle = max(t.nextCycle, now)
 }
 
 func (t *translation) isState() bool { return t.target.Frame.Has(frame.State) }

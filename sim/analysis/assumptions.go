@@ -41,7 +41,7 @@ func (m *segment) assume(note func(format string, args ...any)) {
 		note("%s: the medium adds at most %v, as the config states.", m.name, m.stated.Delay)
 	}
 	if len(m.shares()) > 0 {
-		note("%s: every station keeps to the schedule.", m.name)
+		note("%s: all stations are up and keep to the schedule.", m.name)
 	}
 	if m.isLink() && carries(func(s *stream) bool { return !s.continues }) {
 		note("%s: what happens behind a peer whose config was not given is left out.", m.name)

@@ -160,7 +160,7 @@ func (b *canBus) contending(m term) bound {
 		}
 	}
 	var v solver
-	busy, cause := b.busyPeriod(&v, blocking, append([]term{m}, higher...))
+	busy, cause := b.busyPeriod(&v, blocking, append(slices.Clip(higher), m))
 	if busy == unbounded {
 		return none(cause)
 	}

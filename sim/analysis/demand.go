@@ -39,7 +39,7 @@ func load(terms []term) (share float64) {
 func obstacle(terms []term) string {
 	for _, t := range terms {
 		if t.of.period == 0 {
-			return fmt.Sprintf("%s has no cycle time, so it may come at any rate", t.of.first().name)
+			return fmt.Sprintf("%s has no cycle time, so it may come at any rate; declare one, or give --event-gap", t.of.first().name)
 		}
 		if t.jitter > horizon {
 			return fmt.Sprintf("%s has no bound, so any number of its frames may come at once", t.of.name)

@@ -55,9 +55,11 @@ type Bus struct {
 	Bitrate int    `json:"bitrate,omitempty"`
 	// Load is 1 for a full bus, and nil if it is not known. On a scheduled link it is
 	// that of the fullest class.
-	Load          *float64 `json:"load"`
-	Cycle         Micros   `json:"cycle_us,omitempty"`
-	TokenRotation Micros   `json:"token_rotation_us,omitempty"`
+	Load *float64 `json:"load"`
+	// Unpaced counts the messages that Load leaves out, as they have no cycle time.
+	Unpaced       int    `json:"without_cycle,omitempty"`
+	Cycle         Micros `json:"cycle_us,omitempty"`
+	TokenRotation Micros `json:"token_rotation_us,omitempty"`
 	// Delay is the longest that a link takes over a frame.
 	Delay   Micros `json:"delay_us,omitempty"`
 	Problem string `json:"problem,omitempty"`
@@ -161,6 +163,11 @@ func (m *segment) summary() Bus {
 	}
 	if share = math.Round(share*1e6) / 1e6; known {
 		b.Load = &share
+	}
+	for _, s := range m.streams {
+		if s.period == 0 && !m.isCyclic {
+			b.Unpaced++
+		}
 	}
 	if share > 1 {
 		b.Problem = m.name + " is overloaded"

@@ -18,7 +18,7 @@ type share struct {
 
 func (m *segment) service(s *stream) (medium.Service, share) {
 	scheduled, ok := m.plan.(medium.Scheduled)
-	if !ok || !s.queued {
+	if !ok || !s.queued && (m.isLink() || !s.frame.Has(frame.State)) {
 		return medium.Service{}, share{}
 	}
 	service := scheduled.Service(&s.frame)
@@ -32,7 +32,7 @@ func (m *segment) service(s *stream) (medium.Service, share) {
 func (m *segment) shares() map[share][]term {
 	shares := map[share][]term{}
 	for _, s := range m.streams {
-		if service, key := m.service(s); service.Period > 0 {
+		if service, key := m.service(s); s.queued && service.Period > 0 {
 			shares[key] = append(shares[key], term{of: s, cost: int64(service.Cost), jitter: s.jitter})
 		}
 	}
@@ -44,12 +44,14 @@ func (m *segment) boundOther(raise func(*stream, bound)) {
 	shares := m.shares()
 	for _, s := range m.streams {
 		switch service, key := m.service(s); {
+		case service.Period > 0 && !s.queued: // a device's value waits for its turn as the gateway's would
+			raise(s, fixed(service.Delay+m.stated.Delay))
 		case service.Period > 0:
 			b := m.inSchedule(s, service, shares[key])
 			b.delay, b.tail = sum(b.delay, m.stated.Delay), sum(b.tail, m.stated.Delay)
 			raise(s, b)
-		case m.isCyclic && s.frame.Has(frame.State):
-			raise(s, fixed(m.timing.Cycle+m.stated.Delay))
+		case m.isCyclic && s.frame.Has(frame.State): // a cycle until its turn, and an exchange within the next
+			raise(s, fixed(2*m.timing.Cycle+m.stated.Delay))
 		case m.stated.HasDelay, !s.queued && !m.isLink():
 			raise(s, fixed(m.stated.Delay))
 		case !s.queued:

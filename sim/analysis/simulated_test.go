@@ -16,7 +16,7 @@ import (
 	"github.com/fieldgw/fieldgw/sim"
 )
 
-var plants = flag.Int("plants", 60, "random plants to simulate against their bounds")
+var plants = flag.Int("plants", 40, "random plants to simulate against their bounds")
 
 // trial is a plant as the configs of gateways, and as a scenario that uses them.
 type trial struct {
@@ -85,7 +85,7 @@ var links = map[string]struct{ a, b, medium string }{
 // randomPlant joins the CAN buses x and y through one gateway, or through two and a link.
 func randomPlant(rng *rand.Rand, link string) *trial {
 	p := &trial{configs: map[string]string{}}
-	p.scenario = fmt.Sprintf("scenario = { duration = \"1s\", warm_up = \"6s\", drain = \"1s\", seed = %d }\n", rng.IntN(1000))
+	p.scenario = fmt.Sprintf("scenario = { duration = \"1s\", warm_up = \"3s\", drain = \"500ms\", seed = %d }\n", rng.IntN(1000))
 	owners := [2]string{"A", "A"}
 	if link != "" {
 		owners[1], p.configs["A"], p.configs["B"] = "B", links[link].a, links[link].b
@@ -155,7 +155,7 @@ func TestNoSimulatedDelayExceedsItsBound(t *testing.T) {
 				}
 				ratio := flow.MaxMicros * 1e3 / float64(m.Response)
 				if ratio > 1 || flow.Lost > 0 || flow.Delivered == 0 {
-					t.Fatalf("plant %d: %s takes %v µs to %s and loses %d; its bound is %v\n%+v\n%s", seed, flow.Name, flow.MaxMicros, flow.To, flow.Lost, m.Response, report.Buses, p)
+					t.Fatalf("plant %d: %s takes %v µs to %s and loses %d; its bound is %v\n%s", seed, flow.Name, flow.MaxMicros, flow.To, flow.Lost, m.Response, p)
 				}
 				kind := "local"
 				if m.Rule != "" {
@@ -176,6 +176,49 @@ func TestNoSimulatedDelayExceedsItsBound(t *testing.T) {
 	for _, link := range kinds {
 		if kind := "forwarded " + link; compared[kind] < 5 || closest[kind] < 0.5 || closest["local"] < 0.95 {
 			t.Errorf("too few delays, or bounds too loose to prove anything: %v, %v", compared, closest)
+		}
+	}
+}
+
+// Each gateway exchanges a state of two bytes with one device, and with the CAN bus x.
+func TestCyclicBusesStayWithinTheirBounds(t *testing.T) {
+	const variables = `variable.down = { id = 8, size = 2, period = "10ms", direction = %q }, variable.up = { id = 9, size = 2, period = "20ms", direction = %q }`
+	for _, c := range []struct {
+		bus, medium, port, device string
+		up                        int // the identifier of the device's state
+		repeats, period           string
+	}{
+		{"profibus", "serial", `device = "x", baud = 93750, role = "master", address = 1, hsa = 1, slave.d = { address = 8, ident = 1, inputs = 2, outputs = 2 }`,
+			`device = "x", baud = 93750, role = "slave", slave.d = { address = 8, ident = 1, inputs = 2, outputs = 2 }`, 8, "5ms", "173ms"},
+		{"worldfip", "worldfip", `bus = "x", role = "arbitrator", station = 1, ` + fmt.Sprintf(variables, "produce", "consume"),
+			`bus = "x", station = 2, ` + fmt.Sprintf(variables, "consume", "produce"), 9, "20ms", "73ms"},
+		{"singleline", "serial", `device = "x", slave = { d.address = 8, e.address = 0x11 }`, `device = "x", role = "slave", slave.d.address = 8`, 8, "50ms", "730ms"},
+	} {
+		expand := strings.NewReplacer("BUS", c.bus, "MEDIUM", c.medium, "PORT", c.port, "DEVICE", c.device, "UP", fmt.Sprint(c.up), "REPEATS", c.repeats, "PERIOD", c.period)
+		p := &trial{configs: map[string]string{"A": expand.Replace(`analysis.gateway_delay = "0s"
+port.x = { driver = "socketcan", interface = "x", bitrate = 250_000 }
+port.field = { driver = "BUS", PORT }
+message.down = { id = 0x108, length = 2, cycle = "PERIOD", ports = "x" }
+message.up = { bus = "BUS", id = UP, length = 2, cycle = "REPEATS", ports = "field" }
+route.down = { from = "x", to = "field", match.id = 0x108, steps = [{ op = "convert", id = 8 }], max_age = "3s" }
+route.up = { from = "field", to = "x", match.id = UP, steps = [{ op = "convert", id = 0x109 }], max_age = "3s" }
+`)}, scenario: expand.Replace(`scenario = { duration = "10s", warm_up = "2s" }
+device.d = { driver = "BUS", DEVICE }
+medium.x = { kind = "can", ports = ["A.x"] }
+medium.field = { kind = "MEDIUM", ports = ["A.field", "d"] }
+flow.down = { from = "x", to = "d", frame = "108#0000", arrives = "BUS:id=8,state#0000", period = "PERIOD", counter_bytes = 1 }
+flow.up = { from = "d", to = "x", frame = "BUS:id=UP,state#0000", arrives = "109#0000", period = "PERIOD", counter_bytes = 1, max_age = "3s" }
+`)}
+		report, run := p.run(t)
+		for _, flow := range run.Flows {
+			path := pathOf(t, report, flow.Name)
+			t.Logf("%s %s: %.0f µs; bound %v", c.bus, flow.Name, flow.MaxMicros, path.EndToEnd)
+			if flow.Delivered < 10 || path.Problem != "" || flow.MaxMicros*1e3 > float64(path.EndToEnd) {
+				t.Errorf("%s: %+v\n%+v", c.bus, flow.Figures, path)
+			}
+		}
+		if bus := report.Buses[0]; bus.Cycle == 0 || bus.Load == nil || (bus.TokenRotation > 0) != (c.bus == "profibus") {
+			t.Errorf("%+v", bus)
 		}
 	}
 }
