@@ -106,7 +106,7 @@ func (p *parser) signalAttribute(id uint32, signal, name, value string) {
 }
 
 func (s *Signal) setInitial(value string) {
-	if s.Length < 1 || s.Length > 64 {
+	if s.Length == 0 {
 		return
 	}
 	if raw, err := strconv.ParseUint(value, 10, 64); err == nil && s.Type != Float {

@@ -118,6 +118,9 @@ func TestOdditiesAreSkipped(t *testing.T) {
 		`VAL_ Environment 0 "off";`,
 		`VAL_ 256 Speed 0.5 "half" 1 "a "b" c"`,
 		`VAL_TABLE_ Empty ;`,
+		`BA_DEF_REL_ BU_SG_REL_ "GenSigTimeoutTime" INT 0 65535;`,
+		`BA_REL_ "GenSigTimeoutTime" BU_SG_REL_ Panel SG_ 256 Speed 100;`,
+		`BA_ "Vendor" BU_ Drive "a 5" pipe";`,
 		`VENDOR_THING_ 1 "x`,
 		"BO_ 3221225472 VECTOR__INDEPENDENT_SIG_MSG: 0 Vector__XXX\n SG_ Spare : 0|8@1+ (1,0) [0|0] \"\" X",
 	} {
@@ -125,6 +128,13 @@ func TestOdditiesAreSkipped(t *testing.T) {
 		if got := decode(t, db, engineFrame); got != engineWords || len(db.Messages) != 3 {
 			t.Errorf("after %s: %d messages, %s", odd, len(db.Messages), got)
 		}
+	}
+}
+
+func TestATextSignalIsLeftOut(t *testing.T) {
+	db := parse(t, "BO_ 1 Identity: 20 X\n SG_ Count : 0|8@1+ (1,0)\n SG_ VIN : 8|136@1+ (1,0)\n")
+	if got := decode(t, db, "001##007"+strings.Repeat("41", 19)); got != "Identity: Count=7" {
+		t.Error(got)
 	}
 }
 

@@ -103,7 +103,9 @@ func (p *parser) statement() {
 		p.symbolList()
 	case "VERSION", "BS_", "BU_":
 		p.restOfLine()
-	case "CM_", "VAL_TABLE_", "BA_DEF_REL_", "BA_DEF_DEF_REL_", "BA_REL_":
+	case "CM_":
+		p.skip(true)
+	case "VAL_TABLE_", "BA_DEF_REL_", "BA_DEF_DEF_REL_", "BA_REL_":
 		p.skipStatement()
 	default:
 		p.unknownLine(keyword)
@@ -218,7 +220,7 @@ func (p *parser) signal() {
 		s.Unit, _ = p.quoted()
 		p.skipReceivers()
 	}
-	if !p.current.Add(s) {
+	if s.Length <= 64 && !p.current.Add(s) { // a longer one is a text or a block of bytes, and has no value
 		p.spoil(p.current, s.line, "%s has a second signal named %s", p.current.Name, s.Name)
 	}
 }
@@ -337,9 +339,6 @@ func (p *parser) labels() {
 		labels[value] = label
 	}
 	p.onSignal(id, name, func(_ *Message, s *Signal) {
-		if s.Length > 64 {
-			return
-		}
 		s.Labels = make(map[uint64]string, len(labels))
 		for value, label := range labels {
 			if raw := uint64(value) & s.Mask(); value < 0 && s.Int(raw) == value || raw == uint64(value) {
@@ -376,8 +375,8 @@ func (p *parser) checkLayout(m *Message) {
 			depth++
 		}
 		switch {
-		case s.Length < 1 || s.Length > 64:
-			p.spoil(m, s.line, "%s has %d bits; a number has 1 to 64", s.Name, s.Length)
+		case s.Length == 0:
+			p.spoil(m, s.line, "%s has 0 bits", s.Name)
 		case s.End() > m.Length:
 			p.spoil(m, s.line, "%s needs %d bytes, but %s has %d", s.Name, s.End(), m.Name, m.Length)
 		case depth > maxNesting:

@@ -179,7 +179,10 @@ func (s *scanner) atStatement() bool {
 }
 
 // skipStatement moves past a semicolon, or to a line that starts with a keyword.
-func (s *scanner) skipStatement() {
+// Its texts are taken to end at their next quote, unless it is a comment.
+func (s *scanner) skipStatement() { s.skip(false) }
+
+func (s *scanner) skip(comment bool) {
 	for s.err == nil && s.at < len(s.text) {
 		c := s.text[s.at]
 		s.at++
@@ -187,13 +190,25 @@ func (s *scanner) skipStatement() {
 		case ';':
 			return
 		case '"':
-			s.skipText()
+			if comment || !s.skipShortText() {
+				s.skipText()
+			}
 		case '\n':
 			if s.skipSpace(); s.atStatement() {
 				return
 			}
 		}
 	}
+}
+
+// skipShortText passes a text that ends on its line, or a stray quote that ends a statement.
+func (s *scanner) skipShortText() bool {
+	s.at--
+	if _, ok := s.quoted(); ok {
+		return true
+	}
+	s.at++
+	return strings.HasPrefix(s.text[s.at:], ";")
 }
 
 // skipText moves past the end of a text that may span lines. Tools disagree on
@@ -221,20 +236,15 @@ func (s *scanner) skipText() {
 }
 
 func (s *scanner) endsText(escaped bool) bool {
-	after := s.at
-	defer func() { s.at = after }()
-	for s.at < len(s.text) && (s.text[s.at] == ' ' || s.text[s.at] == '\t') {
-		s.at++
-	}
-	switch {
-	case s.at == len(s.text):
+	const blanks = " \t\n" + noBreakSpace
+	rest := strings.TrimLeft(s.text[s.at:], blanks)
+	newLine := strings.Contains(s.text[s.at:len(s.text)-len(rest)], "\n")
+	rest, closed := strings.CutPrefix(rest, ";")
+	if closed && !escaped && strings.HasPrefix(strings.TrimLeft(rest, " \t"), "\n") {
 		return true
-	case s.text[s.at] == '\n' && s.atStatement():
-		return true
-	case !s.accept(';'):
-		return false
 	}
-	return s.atStatement() || !escaped && strings.HasPrefix(s.text[s.at:], "\n")
+	next := scanner{text: strings.TrimLeft(rest, blanks)}
+	return next.text == "" || (closed || newLine) && (keywords[next.peekWord()] || strings.HasPrefix(next.text, "//"))
 }
 
 func holdsDefinition(text string) bool {

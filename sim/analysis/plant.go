@@ -184,7 +184,9 @@ func (p *plant) add(s *stream) *stream {
 
 // addSource returns nil if the message cannot be used.
 func (p *plant) addSource(on *segment, m *pipeline.Message) *stream {
-	p.fail(cmp.Or(m.Err, m.TimingErr))
+	if p.fail(m.TimingErr); m.Frame.ID > frame.MaxExtendedID { // a fault in its signals does not change its timing
+		p.fail(m.Err)
+	}
 	s := &stream{name: m.Name, frame: m.Frame, on: on, period: m.Cycle, ownJitter: m.Jitter, deadline: m.Deadline}
 	if m.OnEvent || m.Cycle == 0 {
 		if s.period = cmp.Or(m.MinGap, p.options.EventGap); m.Cycle > 0 {
@@ -193,7 +195,7 @@ func (p *plant) addSource(on *segment, m *pipeline.Message) *stream {
 	}
 	s.localDeadline = cmp.Or(m.Deadline, m.Cycle, s.period)
 	s.frame.Data = make([]byte, m.Length)
-	if s.frame.Validate() != nil && m.Frame.Bus == frame.CAN {
+	if m.Frame.Bus == frame.CAN && m.Length > frame.MaxClassicPayload && s.frame.Validate() != nil {
 		// J1939's transport protocol announces the message and sends 7 bytes a frame.
 		packets := 1 + (m.Length+6)/7
 		s.frame.Data, s.period = s.frame.Data[:frame.MaxClassicPayload], s.period/time.Duration(packets)
