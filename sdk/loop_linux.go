@@ -2,6 +2,8 @@ package sdk
 
 import (
 	"log/slog"
+	"os"
+	"strconv"
 
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/pipe"
@@ -42,6 +44,10 @@ func StartSession(setup *Setup, frameSocket int, log *slog.Logger) (*Session, er
 }
 
 func (s *Session) loop() {
+	priority, _ := strconv.Atoi(os.Getenv(poll.PriorityVariable)) // unset is 0
+	if err := poll.Realtime(priority); err != nil {
+		s.runner.host.Log().Warn("the port runs without its real-time priority", "error", err)
+	}
 	for !s.stopping {
 		if s.set.Ready(s.core.FD())&poll.Readable != 0 {
 			if _, err := s.readCore(); err != nil {

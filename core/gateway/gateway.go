@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -16,6 +17,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/host"
 	"github.com/fieldgw/fieldgw/core/router"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/poll"
 )
 
 // ErrStopped is returned by a gateway that has been stopped.
@@ -50,16 +52,18 @@ type port struct {
 
 // Start runs a config. The channel is closed once every driver has had its first try.
 func Start(c *config.Config, catalog host.Catalog, log *slog.Logger) (*Gateway, <-chan struct{}, error) {
-	if err := schedule(c.Gateway); err != nil {
+	// The forwarding loop keeps its P while it waits, so the rest needs another.
+	runtime.GOMAXPROCS(2)
+	if err := pin(c.Gateway.CPUs); err != nil {
 		return nil, nil, err
 	}
-	l, err := newLoop()
+	l, err := startLoop(c.Gateway.RealtimePriority)
 	if err != nil {
 		return nil, nil, err
 	}
+	catalog.Env = []string{fmt.Sprint(poll.PriorityVariable, "=", c.Gateway.RealtimePriority)}
 	g := &Gateway{catalog: catalog, log: log, started: time.Now(), loop: l, quit: make(chan struct{})}
 	g.current.Store(&generation{config: &config.Config{}})
-	go l.run()
 	ready := make(chan struct{})
 	wait := g.apply(c)
 	go func() {

@@ -1,6 +1,8 @@
 package gateway
 
 import (
+	"fmt"
+
 	"github.com/fieldgw/fieldgw/core/router"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/pipe"
@@ -19,9 +21,22 @@ type loop struct {
 	done   bool
 }
 
-func newLoop() (*loop, error) {
+func startLoop(priority int) (*loop, error) {
 	set, err := poll.New()
-	return &loop{set: set, ended: make(chan struct{})}, err
+	if err != nil {
+		return nil, err
+	}
+	l, refusal := &loop{set: set, ended: make(chan struct{})}, make(chan error)
+	go func() {
+		err := poll.Realtime(priority)
+		l.done = err != nil
+		refusal <- err
+		l.run()
+	}()
+	if err := <-refusal; err != nil {
+		return nil, fmt.Errorf("gateway.realtime_priority: %w", err)
+	}
+	return l, nil
 }
 
 func (l *loop) run() {

@@ -35,6 +35,8 @@ type Catalog struct {
 	Builtin []sdk.Driver
 	// StartTimeout is how long a driver may take to start; 0 means the default.
 	StartTimeout time.Duration
+	// Env is added to the drivers' environment.
+	Env []string
 }
 
 // ServeIfAsked runs a built-in driver and exits, if this process was started as one.
@@ -104,6 +106,7 @@ func (c Catalog) launch(ctx context.Context, plugins config.Plugins, name, port 
 	ctx, cancel := context.WithTimeout(ctx, cmp.Or(c.StartTimeout, defaultStartTimeout))
 	defer cancel()
 	var description sdk.Driver
+	program.Env = c.Env
 	process, err := control.Launch(ctx, program, frameSocket, log, &description)
 	if err == nil {
 		if err = first(ctx, process, description); err != nil {

@@ -32,6 +32,8 @@ type Program struct {
 	Path string
 	// Args starts with the name under which it runs; empty means Path alone.
 	Args []string
+	// Env is added to this process's environment.
+	Env []string
 }
 
 // Process is a running driver. Its methods are safe for concurrent use.
@@ -62,7 +64,7 @@ func Launch(ctx context.Context, program Program, frameSocket int, log *slog.Log
 	if p.cmd.ExtraFiles = []*os.File{socket}; len(program.Args) > 0 {
 		p.cmd.Args = program.Args
 	}
-	p.cmd.Env = append(slices.DeleteFunc(os.Environ(), forCoreOnly), plugin.EnvUnixSocketDir+"="+dir)
+	p.cmd.Env = slices.Concat(slices.DeleteFunc(os.Environ(), forCoreOnly), program.Env, []string{plugin.EnvUnixSocketDir + "=" + dir})
 	// A group of its own keeps the terminal's signals from reaching it before the core.
 	p.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
 	p.cmd.Cancel = func() error { return syscall.Kill(-p.PID(), syscall.SIGKILL) }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -130,9 +131,23 @@ func TestDriversInheritPriorityAndProcessors(t *testing.T) {
 	}
 	g := planttest.New(t).Run("hall", strings.Replace(twoBuses, "\n", fmt.Sprintf("\nrealtime_priority = 7\ncpus = [%d]\n", cpu), 1))
 	for _, pid := range []int{g.PID(), g.Now().Port("a").PID} {
-		attributes, err := unix.SchedGetAttr(pid, 0)
-		if err := errors.Join(err, unix.SchedGetaffinity(pid, &got)); err != nil || attributes.Policy != unix.SCHED_FIFO || attributes.Priority != 7 || got.Count() != 1 {
-			t.Errorf("process %d: %+v on %d processors (%v)", pid, attributes, got.Count(), err)
+		threads, _ := os.ReadDir(fmt.Sprintf("/proc/%d/task", pid))
+		realtime := 0
+		for _, thread := range threads {
+			id, _ := strconv.Atoi(thread.Name())
+			attributes, err := unix.SchedGetAttr(id, 0)
+			if err := errors.Join(err, unix.SchedGetaffinity(id, &got)); err != nil || got.Count() != 1 {
+				t.Fatalf("thread %d is on %d processors (%v)", id, got.Count(), err)
+			}
+			if attributes.Policy == unix.SCHED_FIFO && attributes.Priority == 7 {
+				realtime++
+			}
 		}
+		if realtime != 1 {
+			t.Errorf("%d threads of process %d are real-time, want the forwarding loop alone", realtime, pid)
+		}
+	}
+	for range 200 { // enough garbage for several collections, which must not hold the one processor
+		g.Now()
 	}
 }
