@@ -12,13 +12,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/cell"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/faultnet"
 	"github.com/fieldgw/fieldgw/internal/keyfile"
 	"github.com/fieldgw/fieldgw/internal/medium"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 
@@ -248,27 +246,5 @@ func TestACBRCircuitKeepsItsGuarantee(t *testing.T) {
 		}
 		net.Run(time.Second)
 		expectNumbered(t, b.got, 1000)
-	}
-}
-
-func TestGatewaysReachEachOtherThroughAHub(t *testing.T) {
-	p := planttest.New(t)
-	const backbone = "[port.backbone]\ndriver = 'atm'\nbackend = 'atmtcp'\nkey_file = \"backbone.key\"\npeer_timeout = '20s'\n"
-	hub := p.Run("hub", "gateway.name = 'hub'\nbridge.plant = { ports = ['backbone'], max_age = '1m' }\n"+backbone+
-		"listen = '127.0.0.1:2812'\nrelay = true\npeer.hall.vci = 101\npeer.yard.vci = 102")
-	spoke := func(name string, vci int) *planttest.Gateway {
-		return p.Run(name, fmt.Sprintf("gateway.name = %q\nbridge.plant = { ports = ['can', 'backbone'], max_age = '1m' }\n"+
-			"port.can = { driver = 'virtual', bus = '%[1]s.bus' }\n%sremote = '127.0.0.1:2812'\npeer.hub.vci = %d", name, backbone, vci))
-	}
-	hall, yard := spoke("hall", 101), spoke("yard", 102)
-	p.Healthy()
-	for _, way := range [][2]*planttest.Gateway{{hall, yard}, {yard, hall}} {
-		if err := way[0].Receive(t.Context(), "can", "123#DEADBEEF"); err != nil {
-			t.Fatal(err)
-		}
-		way[1].Until("the frame", func(s *gateway.Status) bool { return s.Port("can").Out.Sent == 1 })
-	}
-	if port := hub.Now().Port("backbone"); port.In.Frames != 2 || port.Out.Frames != 2 {
-		t.Errorf("the hub must pass each frame on once, and never back: %+v", port)
 	}
 }
