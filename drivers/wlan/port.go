@@ -12,6 +12,9 @@ import (
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
+// maxBacklogs is for how many polls a flood can put off the timers.
+const maxBacklogs = 16
+
 // port wraps the link's messages into datagrams, and knows where each peer is.
 type port struct {
 	host     *sdk.Host
@@ -19,6 +22,7 @@ type port struct {
 	conn     medium.Conn
 	link     *link.Link
 	stations []station // by peer
+	backlogs int       // polls in a row that left datagrams unread
 	turn     int       // the station that is served next
 
 	mac      mac
@@ -84,7 +88,11 @@ func (w *port) Poll(now frame.Time) (frame.Time, error) {
 	for i := range n {
 		w.receive(&w.inbox[i], now)
 	}
-	w.link.Tick(now)
+	// After a stall, the repairs and heartbeats that the timers miss may be in the socket.
+	if w.backlogs++; n < len(w.inbox) || w.backlogs > maxBacklogs {
+		w.backlogs = 0
+		w.link.Tick(now)
+	}
 	next := frame.Never
 	for i := range w.stations {
 		if s := &w.stations[i]; s.remote != nil {

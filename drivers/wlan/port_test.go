@@ -191,6 +191,23 @@ func TestFullSocketLosesNothing(t *testing.T) {
 	}
 }
 
+func TestReadsItsBacklogBeforeGivingUp(t *testing.T) {
+	e := newEnds(t, keyed(t))
+	e.Faults.Loss = 1
+	e.send(t, "001#")
+	e.Faults.Loss, e.hall.Frozen = 0, true
+	e.crane.Send(frame.Frame{Bus: frame.CAN, ID: 2, Peer: 1}, 100*ms)
+	e.Run(ms)
+	for range 100 { // between the gap and its repair
+		e.Inject(faultnet.Datagram{To: e.hall.Addr})
+	}
+	e.Run(80 * ms)
+	e.hall.Frozen = false
+	if e.Run(0); len(e.got) != 2 {
+		t.Errorf("%d frames arrived: %v", len(e.got), e.hall.Status().RxDropped)
+	}
+}
+
 func TestSendErrorIsThePeersReason(t *testing.T) {
 	e := newEnds(t, keyed(t))
 	e.crane.WriteError = syscall.ENETUNREACH

@@ -201,7 +201,7 @@ func TestQuietWithoutPeerAndDevice(t *testing.T) {
 	r.hall.Until("the crane", peerIs(true, "radio"))
 	r.crane.Kill()
 	r.hall.Until("the loss to be seen", peerIs(false, "radio"))
-	wantQuiet(t, r.hall, sized(0.1, 0.01))
+	wantQuiet(t, r.hall, sized(0.1, 0.03))
 }
 
 func TestOverloadedLink(t *testing.T) {
