@@ -205,6 +205,7 @@ func TestOptionProblems(t *testing.T) {
 	for options, want := range map[string]string{
 		"listen = ':1'": `"remote" is required`,
 		"listen = '127.0.0.1:1'\nremote = '127.0.0.1:1'":                  "own address",
+		"listen = ':1'\nremote = '127.0.0.1:1'":                           "own address",
 		"transport = 'tcp-client'\nremote = '127.0.0.1:1'\nlisten = ':1'": "nothing for a tcp-client",
 		"transport = 'tcp-server'\nlisten = ':1'":                         `"remote" is required`,
 	} {

@@ -51,6 +51,12 @@ func (e *ends) admits(from, remote netip.AddrPort) bool {
 	return !e.checkPeer || from.Addr().WithZone("") == remote.Addr().WithZone("")
 }
 
+func (e *ends) remoteIsSelf() bool {
+	local, remote := e.listen.Addr(), e.remote.Addr.Addr()
+	samePort := e.remote.IsSet() && e.remote.Addr.Port() == e.listen.Port()
+	return samePort && (remote == local || (local.IsUnspecified() && remote.IsLoopback()))
+}
+
 func configure(c *sdk.Config) sdk.Plan {
 	transport := c.Enum("transport", overUDP, overUDP, tcpClient, tcpServer)
 	var e ends
@@ -69,7 +75,7 @@ func configure(c *sdk.Config) sdk.Plan {
 		return &tcpPlan{ends: e, server: transport == tcpServer, timeout: c.Duration("timeout", time.Second, 100*time.Millisecond, time.Minute)}
 	}
 	refuse(c, "UDP", "timeout")
-	if e.remote.IsSet() && e.remote.Addr == e.listen {
+	if e.remoteIsSelf() {
 		c.Errorf("remote", "it is the port's own address, so every frame would come back; name the other end")
 	}
 	return &udpPlan{ends: e, mtu: c.Int("mtu", 1500, 128, 9000), delay: c.Duration("batch_delay", 0, 0, time.Second)}
