@@ -225,7 +225,9 @@ func (s *Supervisor) patiently(ctx context.Context, call func(context.Context) e
 		}
 	}
 	cancel()
-	<-answer
+	if <-answer == nil { // at the last moment
+		return nil
+	}
 	return fmt.Errorf("%w within %v", errFrozen, timeout)
 }
 

@@ -10,16 +10,16 @@ import (
 	"github.com/fieldgw/fieldgw/frame"
 )
 
-func redundantPair(t *testing.T, seed uint64, fast, slow time.Duration) (n *network, far *node) {
+func redundantPair(t *testing.T, seed uint64, slow time.Duration) (n *network, far *node) {
 	n = newNetwork(t, seed)
 	n.bridge("near", "a fast=far slow=far", "")
 	far = n.bridge("far", "b fast=near slow=near", "")
-	n.delay["fast"], n.delay["slow"] = fast, slow
+	n.delay["fast"], n.delay["slow"] = ms, slow
 	return n, far
 }
 
 func TestTheFirstCopyWins(t *testing.T) {
-	n, far := redundantPair(t, 1, ms, 30*ms)
+	n, far := redundantPair(t, 1, 30*ms)
 	for _, text := range []string{"001#", "002#"} {
 		sent := n.now
 		n.play("a", text, "b: "+text)
@@ -35,7 +35,7 @@ func TestTheFirstCopyWins(t *testing.T) {
 func TestEitherLinkMayFailWithoutLossOrReordering(t *testing.T) {
 	for seed := range uint64(40) {
 		random := rand.New(rand.NewPCG(seed, 0))
-		n, far := redundantPair(t, seed, ms, time.Duration(1+random.IntN(80))*ms)
+		n, far := redundantPair(t, seed, time.Duration(1+random.IntN(80))*ms)
 		n.play("a", "7FF#", "b: 7FF#")
 		n.run(100 * ms)
 		clear(n.written)
@@ -61,7 +61,7 @@ func TestEitherLinkMayFailWithoutLossOrReordering(t *testing.T) {
 }
 
 func TestAFrameThatBothLinksLoseHoldsUpNothing(t *testing.T) {
-	n, far := redundantPair(t, 1, ms, 5*ms)
+	n, far := redundantPair(t, 1, 5*ms)
 	n.play("a", "001#", "b: 001#")
 	n.lose = func(_ string, f *frame.Frame) bool { return f.ID == 2 }
 	n.play("a", "002# 003#", "b: 003#")
@@ -72,7 +72,7 @@ func TestAFrameThatBothLinksLoseHoldsUpNothing(t *testing.T) {
 }
 
 func TestAnOldValueNeverFollowsANewerOne(t *testing.T) {
-	n, far := redundantPair(t, 1, ms, 30*ms)
+	n, far := redundantPair(t, 1, 30*ms)
 	n.play("a", "001#00", "b: 001#00")
 	far.setPeer("slow/near", false) // so nothing waits for it
 	n.lose = func(link string, f *frame.Frame) bool { return link == "fast" && f.Data[0] == 1 }

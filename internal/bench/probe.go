@@ -12,8 +12,9 @@ import (
 	"github.com/fieldgw/fieldgw/frame"
 )
 
-// lostAfter is how long a probe waits, with nothing arriving, before it gives frames up.
-const lostAfter = time.Second
+// A probe waits lostAfter, with nothing arriving, before it gives frames up, and deadAfter
+// before it gives up on a bridge that has passed none.
+const lostAfter, deadAfter = time.Second, 5 * time.Second
 
 // Path is the two ends of a bridge.
 type Path interface {
@@ -112,7 +113,11 @@ func (p *Probe) offer(ctx context.Context, load Load, length time.Duration) (*ru
 	}
 	for before := -1; err == nil && r.received < r.sent && before != r.received+r.disordered; {
 		before = r.received + r.disordered
-		err = r.path.Receive(frame.Now().Add(lostAfter), r.got)
+		patience := lostAfter
+		if r.received == 0 {
+			patience = deadAfter
+		}
+		err = r.path.Receive(frame.Now().Add(patience), r.got)
 	}
 	if p.next += uint32(r.sent); err == nil && r.received == 0 {
 		err = fmt.Errorf("none of %d frames arrived; is the bridge running, and does it pass the identifier %X?", r.sent, probeID)
@@ -154,7 +159,7 @@ func (r *run) pace(ctx context.Context, load Load, end frame.Time) error {
 	catchUp := max(gap/2, min(20*time.Millisecond, time.Duration(load.Rate)*time.Microsecond/10))
 	for due := frame.Now(); ctx.Err() == nil; {
 		now := frame.Now()
-		if now >= end {
+		if now >= end && r.sent > 0 {
 			return nil
 		}
 		bursts := 0
@@ -176,7 +181,7 @@ func (r *run) pace(ctx context.Context, load Load, end frame.Time) error {
 func (r *run) keepInFlight(ctx context.Context, inFlight int, end frame.Time) error {
 	for givenUp := 0; ctx.Err() == nil; {
 		now := frame.Now()
-		if now >= end {
+		if now >= end && r.sent > 0 {
 			return nil
 		}
 		if room := inFlight - (r.sent - max(r.newest[0], givenUp)); room > 0 {

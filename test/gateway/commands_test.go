@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/fieldgw/fieldgw/core/gateway"
+	"github.com/fieldgw/fieldgw/internal/bench"
 	"github.com/fieldgw/fieldgw/internal/demo"
 	"github.com/fieldgw/fieldgw/internal/need"
 	"github.com/fieldgw/fieldgw/internal/plant/planttest"
@@ -158,5 +159,21 @@ radio|0x00000001|||||worldfip:id=0x601,state#55|peer crane,filtered: no_route|
 `
 	if err := errors.Join(err, capture.Wait()); err != nil || string(got) != want {
 		t.Errorf("tshark read (%v):\n%s", err, got)
+	}
+}
+
+func TestEveryBenchSuiteMeasuresRealProcesses(t *testing.T) {
+	p := planttest.New(t)
+	for _, suite := range bench.Suites() {
+		out, log, exit := p.Command("bench", suite.Name, "--duration", "50ms", "--json")
+		var results []bench.Result
+		if json.Unmarshal([]byte(out), &results) != nil || exit != 0 {
+			t.Fatalf("%s: exit status %d\n%s%s", suite.Name, exit, out, log)
+		}
+		for _, r := range results {
+			if r.Memory <= 0 || r.Disordered > 0 || (suite.Name != "idle" && (r.Sent <= r.Lost || r.CPUPerFrame <= 0)) {
+				t.Errorf("%s: %+v", suite.Name, r)
+			}
+		}
 	}
 }
