@@ -96,6 +96,7 @@ func TestOneSlavesFaultRestartsItAlone(t *testing.T) {
 	shaky.switchOn()
 	master.awaitImage(9, "0909", time.Second)
 	master.wantImage(8, "0808")
+	shaky.wantImage(9, "0000")
 	master.wantCount("slave_restarts", 1)
 	master.wantNote("live list: masters [], slaves [8 9]")
 }

@@ -22,6 +22,7 @@ type nearSlave struct {
 	onlineUntil  frame.Time
 	wasOnline    bool
 	delay, cycle time.Duration // of the link, one way, and of the far bus
+	maxAge       time.Duration // that the far gateway gives its reports
 	inputs       []byte
 
 	// A session lasts from an accepted Chk_Cfg until either half gives up.
@@ -43,9 +44,9 @@ func (n *nearSlave) online(now frame.Time) bool {
 func (n *nearSlave) stale() time.Duration {
 	p := n.proxy.port
 	if p.stale > 0 {
-		return p.stale
+		return min(p.stale, n.maxAge)
 	}
-	return max(leastStale, 5*p.heartbeat, 3*(2*n.delay+n.cycle))
+	return min(max(leastStale, 5*p.heartbeat, 3*(2*n.delay+n.cycle)), n.maxAge)
 }
 
 // learn takes the far half's report, or returns why not.
@@ -63,7 +64,8 @@ func (n *nearSlave) learn(m *proxyMessage, f *frame.Frame, now frame.Time) (reas
 	}
 	n.checkOnline(now) // a report that comes too late must not hide the gap before it
 	n.measure(now.Sub(f.Entered), m.cycle)
-	n.onlineUntil = min(deadlineOf(f, now), f.Entered.Add(n.stale())).Add(-m.span)
+	n.maxAge = deadlineOf(f, now).Sub(f.Entered)
+	n.onlineUntil = f.Entered.Add(n.stale() - m.span)
 	n.slave.Ident, n.wasOnline = diagnosis.Ident, n.wasOnline || n.online(now)
 	switch {
 	case ours && m.phase == reportOffered:

@@ -118,7 +118,7 @@ func (r *prober) next(job *fdl.Job, visit uint32, highOnly bool, now frame.Time)
 	}
 	// An absent station costs a slot time; this keeps that to a quarter of the bus.
 	r.visit, r.dueAt, r.scanTurn = visit, now.Add(4*p.bus.Bits(p.statusBits())), !r.scanTurn
-	if !(r.scanTurn && r.scan(now) || r.recheck(now) || r.scan(now)) {
+	if found := r.scanTurn && r.scan(now) || r.recheck(now) || r.scan(now); !found {
 		return false
 	}
 	p.stations.at[r.asked].recheckAt = now.Add(recheckAfter)

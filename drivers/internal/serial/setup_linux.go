@@ -14,9 +14,9 @@ import (
 
 // rs485Settings is the kernel's struct serial_rs485.
 type rs485Settings struct {
-	flags                   uint32
-	delayBefore, delayAfter uint32 // milliseconds: too coarse for any fieldbus
-	_                       [5]uint32
+	flags uint32
+	_, _  uint32 // delays before and after sending, in milliseconds: too coarse for any fieldbus
+	_     [5]uint32
 }
 
 // uartSettings is the kernel's struct serial_struct.

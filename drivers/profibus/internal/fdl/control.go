@@ -17,7 +17,7 @@ const (
 
 // The functions of a request.
 const (
-	TimeEvent    = Request | 0x0
+	TimeEvent    = Request
 	SDALow       = Request | 0x3
 	SDNLow       = Request | 0x4
 	SDAHigh      = Request | 0x5
