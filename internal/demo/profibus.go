@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -125,12 +124,14 @@ func (d *profibusDemo) exchange(ctx context.Context) error {
 	return nil
 }
 
-func (d *profibusDemo) awaitNote(ctx context.Context, name, port, words string) error {
-	_, err := d.gateways[name].Await(ctx, words, func(s *gateway.Status) bool {
-		return strings.Contains(strings.Join(s.Port(port).Notes, "\n"), words)
+// awaitExchanging waits until no more than that many of a port's slaves exchange data.
+func (d *profibusDemo) awaitExchanging(ctx context.Context, name, port string, most float64, meaning string) error {
+	_, err := d.gateways[name].Await(ctx, meaning, func(s *gateway.Status) bool {
+		count, known := s.Port(port).Gauges["slaves_exchanging"]
+		return known && count <= most
 	})
 	if err == nil {
-		d.Printf("  %-7s %s", name+":", words)
+		d.Printf("  %-7s %s", name+":", meaning)
 	}
 	return err
 }
@@ -139,8 +140,8 @@ func (d *profibusDemo) loseLink(ctx context.Context) (err error) {
 	d.Printf("\nThe near gateway is killed, and with it the link:")
 	d.gateways["near"].Kill()
 	if err := errors.Join(
-		d.awaitNote(ctx, "far", "field", "slave 9: no fresh order from the near half, so its outputs were cleared"),
-		d.awaitNote(ctx, "master", "dp", "slave valves (9): it does not answer"),
+		d.awaitExchanging(ctx, "slaves", "dp", 0, "9 and 10 have left data exchange, with safe outputs"),
+		d.awaitExchanging(ctx, "master", "dp", 1, "the remote slaves have failed, and no old inputs stand in for them"),
 	); err != nil {
 		return err
 	}
@@ -178,7 +179,7 @@ func (d *profibusDemo) loseMaster(ctx context.Context) error {
 	}
 	d.Printf("\nThe master is killed while the drive runs at 1000 rpm:")
 	d.gateways["master"].Kill()
-	if err := d.awaitNote(ctx, "cell", "plc", "master 0 was silent for the watchdog time"); err != nil {
+	if err := d.awaitExchanging(ctx, "cell", "plc", 0, "the watchdog has run out"); err != nil {
 		return err
 	}
 	if _, err := d.gateways["cell"].Await(ctx, "the drive's stop", func(*gateway.Status) bool { return d.setpoint.Load() == 0 }); err != nil {
