@@ -105,7 +105,8 @@ func (w *world) checkBooks(run *Run) {
 			w.fail(checkConservation, "%s was given %d frames and delivered %d, but counts %d accepted, %d sent, %d queued, %d dropped and %d received",
 				p.name, p.offered, p.delivered, s.Accepted, s.Sent, s.Queued, s.TxDropped.Total(), s.Received)
 		}
-		explained += s.Queued + s.TxDropped.Total() + s.RxDropped.Total()
+		// A link that loses a peer counts what that peer never confirmed.
+		explained += s.Queued + s.TxDropped.Total() + s.RxDropped.Total() + s.Counters["unconfirmed"]
 	}
 	for _, plan := range w.plan.media {
 		m := w.media[plan]
@@ -125,11 +126,15 @@ func (w *world) checkBooks(run *Run) {
 	// Until the queues have emptied, a flow's last frames may be inside a driver.
 	settled := w.plan.drain >= settleTime && !slices.ContainsFunc(run.Ports, func(p Port) bool { return p.Status.Queued > 0 })
 	var missing uint64
+	hint := ""
 	for _, f := range w.flows {
 		missing += f.missing(settled)
+		if f.missing(settled) > 0 && f.targets[0].next == 0 {
+			hint = fmt.Sprintf("; no frame of the flow %s was recognised, so see to its key \"arrives\"", f.name)
+		}
 	}
 	if missing > explained {
-		w.fail(checkConservation, "%d frames did not arrive, and only %d were dropped under a reason or still wait", missing, explained)
+		w.fail(checkConservation, "%d frames did not arrive, and only %d were dropped under a reason or still wait%s", missing, explained, hint)
 	}
 }
 

@@ -119,6 +119,19 @@ func TestAFrameThatShouldStayLocalIsAStray(t *testing.T) {
 	}
 }
 
+func TestAFlowThatCannotBeFollowedSaysWhatItNeeds(t *testing.T) {
+	cannelloni := []string{
+		`gateway.A.port.link={ driver = "cannelloni", listen = "127.0.0.1:5001", remote = "127.0.0.1:5000" }`,
+		`gateway.B.port.link={ driver = "cannelloni", listen = "127.0.0.1:5000", remote = "127.0.0.1:5001" }`,
+	}
+	if got := failedChecks(simulate(t, tunnel+speed, cannelloni...).Runs[0]); len(got) != 1 || !strings.HasSuffix(got[0], `its key "arrives"`) {
+		t.Errorf("%q", got)
+	}
+	if f := onlyRun(t, tunnel+speed+`arrives = "123#"`, cannelloni...).Flows[0]; f.Delivered != 100 {
+		t.Errorf("%+v", f.Figures)
+	}
+}
+
 func TestPROFIBUSReturnsToOneToken(t *testing.T) {
 	for _, what := range []string{"lose_token", "duplicate_token"} {
 		run := runShipped(t, "wimax", "scenario.duration=2s", "scenario.drain=100ms", "sweep.remote.values=[0.3]", `sweep.remote.labels="30 %"`,

@@ -3,7 +3,9 @@ package sim_test
 import (
 	"bytes"
 	"context"
+	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -22,7 +24,7 @@ func TestMistakesAreReportedOnceWithTheirLine(t *testing.T) {
 		{`["B.can"]`, `["B.cann"]`, `:17: medium.far.ports[0]: "B.cann" is neither GATEWAY.PORT nor a device; did you mean "B.can"?`},
 		{`["B.can"]`, `[]`, `:10: gateway.B: B.can is on no medium`},
 		{`["B.can"]`, `["B.can", "A.link"]`, `:17: medium.far.ports[1]: A.link needs a medium that carries udp`},
-		{`"network"`, `"netwrok"`, `:18: medium.link.kind: unknown value "netwrok"; did you mean "network"?`},
+		{`"network"`, `"net-work"`, `:18: medium.link.kind: unknown value "net-work"; did you mean "network"?`},
 		{`near = { kind = "can", bitrate = 1_000_000,`, `near = { kind = "can",`, `:16: medium.near: the key "bitrate" is required`},
 		{`delay = "1ms"`, `loss = 10`, `:18: medium.link.loss: found 10; it must be from 0 to 1`},
 		{`to     = "far"`, `to = "fra"`, `:22: flow.speed.to: "fra" is neither a CAN bus nor a device; did you mean "far"?`},
@@ -41,6 +43,15 @@ func TestMistakesAreReportedOnceWithTheirLine(t *testing.T) {
 		_, err := sim.Parse("test.toml", []byte(strings.Replace(tunnel+speed, c.old, c.new, 1)), builtin)
 		if err == nil || !strings.HasPrefix(err.Error(), "test.toml"+c.want) || strings.Contains(err.Error(), "\n") {
 			t.Errorf("%.60s:\ngot  %v\nwant test.toml%s", c.new, err, c.want)
+		}
+	}
+}
+
+func TestABrokenGatewayIsNotHeldAgainstItsMedia(t *testing.T) {
+	for _, name := range []string{"turntable", "wimax", "atm-bridge"} {
+		_, err := sim.Load(filepath.Join(shippedDir, name+".toml"), builtin, "gateway.b*.gateway.name=1")
+		if err == nil || strings.Contains(err.Error(), "medium") {
+			t.Errorf("%s: %v", name, err)
 		}
 	}
 }
@@ -94,4 +105,20 @@ func FuzzScenario(f *testing.F) {
 			asJSON(t, report)
 		}
 	})
+}
+
+func TestTheScenariosInTheManualLoad(t *testing.T) {
+	page, err := os.ReadFile("../docs/simulation.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	whole := regexp.MustCompile("(?s)```toml\n((?:\\[scenario\\]|extends).*?)```").FindAllSubmatch(page, -1)
+	if len(whole) == 0 {
+		t.Fatal("no scenario found")
+	}
+	for _, block := range whole {
+		if _, err := sim.Parse(filepath.Join(shippedDir, "manual.toml"), block[1], builtin); err != nil {
+			t.Error(err)
+		}
+	}
 }

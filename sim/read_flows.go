@@ -99,7 +99,7 @@ func (f *flowPlan) readTiming(t *sdk.Table, all []*flowPlan) {
 		found, _ := named(all, (*flowPlan).getName, t.Enum(key, "", names...))
 		return found
 	}
-	f.burst, f.count = t.Int("burst", 1, 1, 1<<16), t.Int("count", 0, 1, math.MaxInt32)
+	f.burst, f.count = t.Int("burst", 1, 1, 4096), t.Int("count", 0, 1, math.MaxInt32)
 	f.share, f.otherwise = readShare(t, "share", 1), other("otherwise")
 	f.period = t.Duration("period", 0, time.Microsecond, longest)
 	if t.Has("rate") {

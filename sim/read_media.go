@@ -31,7 +31,7 @@ type mediumKind struct {
 }
 
 var mediumKinds = map[string]mediumKind{
-	kindCAN:    {carries: []medium.Kind{medium.CAN}, buffers: 1, read: readCAN},
+	kindCAN:    {carries: []medium.Kind{medium.CAN}, buffers: 4, read: readCAN},
 	"serial":   {carries: []medium.Kind{medium.Serial}, buffers: 16, read: readSerial},
 	"worldfip": {carries: []medium.Kind{medium.WorldFIP}, buffers: 16, read: atBitrate((*media.Medium).WorldFIP)},
 	"hub":      {carries: []medium.Kind{medium.Ethernet}, buffers: 16, bitrate: 100_000_000, read: atBitrate((*media.Medium).Hub)},
@@ -62,7 +62,10 @@ func (r *reader) readMedium(t *sdk.Table) {
 	if m.kind != "network" {
 		m.bitrate = agreed(t, "bitrate", m, kind.bitrate, func(s medium.Spec) int { return s.Bitrate })
 	}
-	if m.bitrate == 0 && !t.Has("bitrate") && !slices.ContainsFunc(m.ports, func(p *portPlan) bool { return p.setup == nil }) {
+	m.uncertain = len(m.ports) < len(keys) || slices.ContainsFunc(m.ports, func(p *portPlan) bool { return p.setup == nil })
+	if m.uncertain {
+		t.Table("port").IgnoreRest()
+	} else if m.bitrate == 0 && !t.Has("bitrate") {
 		t.Errorf("", `the key "bitrate" is required, as no port states one`)
 	}
 	m.readAttachments(t, kind)
@@ -131,6 +134,9 @@ func (m *mediumPlan) readAttachments(t *sdk.Table, kind mediumKind) {
 	for i, port := range m.ports {
 		own := t.Table("port").Table(port.name)
 		port.attachment = media.Attachment{Name: port.name, Buffers: m.buffers, Bitrate: m.bitrate}
+		if port.txWindow > 0 && !t.Has("tx_buffers") {
+			port.attachment.Buffers = port.txWindow
+		}
 		if kind.switched {
 			port.attachment.Bitrate = own.Int("bitrate", m.bitrate, 50, maxBitrate)
 		}
@@ -208,8 +214,10 @@ func readWiMAX(t *sdk.Table, plan *mediumPlan) installer {
 		t.Errorf("downlink_share", "found %v; it must be from 0.05 to 0.95", share)
 	}
 	_, names := named(plan.ports, (*portPlan).getName, "")
-	t.Require("base")
-	base := t.Enum("base", "", names...)
+	base := ""
+	if t.Require("base") && !plan.uncertain {
+		base = t.Enum("base", "", names...)
+	}
 	return func(m *media.Medium, _ func(*frame.Frame, media.Tag)) {
 		m.WiMAX(plan.bitrate, period, time.Duration(share*float64(period)), base)
 	}

@@ -164,6 +164,8 @@ func (r *reader) addPort(t *sdk.Table, name string, port *config.Port) *portPlan
 	if port.Setup == nil || port.Setup.Failed() {
 		return p
 	}
+	window, _ := port.Spec.Options["tx_window"].(int64)
+	p.txWindow = int(window)
 	plan, simulated := port.Setup.Plan.(medium.Plan)
 	if simulated {
 		p.spec = plan.Medium()

@@ -52,6 +52,8 @@ type portPlan struct {
 	device bool
 	setup  *sdk.Setup // nil if its options have errors
 	spec   medium.Spec
+	// txWindow is the option of that name, or 0.
+	txWindow int
 	// starts is the time from the epoch to its start, or negative for a random one.
 	starts time.Duration
 	// table is where to report a problem with it.
@@ -67,6 +69,8 @@ type mediumPlan struct {
 	impairment media.Impairment
 	buffers    int
 	bitrate    int
+	// uncertain says that a port has errors, so that nothing more is held against the medium.
+	uncertain bool
 	// install gives a medium its model. Only a CAN bus calls heard.
 	install func(m *media.Medium, heard func(*frame.Frame, media.Tag))
 }

@@ -167,7 +167,7 @@ func TestFaults(t *testing.T) {
 		{`medium = "link", corruption = 0.3`, 0, 0, 100_000},
 		{`medium = "link", delay = "20ms"`, 0, 0, 21_264},
 		{`medium = "link", loss = 1`, 20, 30, 101_000},
-		{`medium = "far", loss = 1`, 15, 21, 301_000}, // the frame in the controller cannot be recalled
+		{`medium = "far", loss = 1`, 15, 21, 301_000}, // the frames in the controller cannot be recalled
 		{`port = "B.can", kind = "cut"`, 30, 30, 1264},
 		{`port = "B.can", kind = "unplug"`, 20, 50, 101_000},
 		{`port = "B.can", kind = "freeze"`, 19, 21, 101_000},

@@ -122,3 +122,21 @@ func TestFrameHitByAnErrorIsSentAgain(t *testing.T) {
 	b.Impairments = nil
 	b.expect(heard{1, (55 + errorFrameBits + 52) * µs, 16, false})
 }
+
+// The lengths, with the intermission, are what `canbusload -e` of can-utils 2020.11 counted.
+func TestLengthsAgreeWithCanbusload(t *testing.T) {
+	for text, want := range map[string]int{
+		"000#":                      53,
+		"555#AAAA":                  64,
+		"123#DEADBEEF":              81,
+		"7FF#FFFFFFFFFFFFFFFF":      126,
+		"078#3C3C3C3C3C3C3C3C":      131,
+		"1ABCDEF0#0102030405":       114,
+		"00000000#0000000000000000": 150,
+	} {
+		f := sdktest.Frame(t, text)
+		if got, _ := canBits(&f, RealStuffing); got+intermissionBits != want {
+			t.Errorf("%s: %d bits, want %d", text, got+intermissionBits, want)
+		}
+	}
+}

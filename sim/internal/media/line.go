@@ -17,6 +17,8 @@ type line struct {
 	duration func(bytes int) time.Duration
 	// characters has each byte heard as it ends, instead of the whole packet.
 	characters bool
+	// parity has a character with one wrong bit arrive as damaged.
+	parity bool
 	// checked has the hardware discard a damaged packet.
 	checked bool
 
@@ -37,7 +39,9 @@ type lineSender struct {
 
 // Serial makes m a half-duplex line of characters, such as RS-485.
 func (m *Medium) Serial(baud, characterBits int) {
-	m.model = &line{Medium: m, characters: true, duration: func(n int) time.Duration { return bitTime(n*characterBits, baud) }}
+	const withParity = 1 + 8 + 1 + 1
+	m.model = &line{Medium: m, characters: true, parity: characterBits >= withParity,
+		duration: func(n int) time.Duration { return bitTime(n*characterBits, baud) }}
 }
 
 // WorldFIP makes m a WorldFIP bus.
@@ -106,7 +110,7 @@ func (l *line) advance(s *lineSender) {
 	garbled := s.garbledUntil > s.start.Add(l.duration(s.done)) || s.collided && !l.characters
 	if garbled || s.corruptedOffset >= s.done && s.corruptedOffset < end {
 		l.flipBit(piece.Data)
-		piece.Damaged = garbled
+		piece.Damaged = garbled || l.parity
 	}
 	if !s.lost && (!l.checked || !garbled && s.corruptedOffset < 0) {
 		l.broadcast(&piece)

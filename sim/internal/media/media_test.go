@@ -205,3 +205,13 @@ func TestSaturatedChannelAgreesWithBianchi(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyParityShowsAFlippedBit(t *testing.T) {
+	for bits, damaged := range map[int]bool{10: false, 11: true} {
+		b := newBench(t, func(m *Medium) { m.Serial(10_000*bits, bits) })
+		b.Impairments = []*Impairment{{Corruption: 1}}
+		sender, _ := b.add(0), b.add(0)
+		b.write(sender, 1, everyone)
+		b.expect(heard{1, 100 * µs, 1, damaged})
+	}
+}
