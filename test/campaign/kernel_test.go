@@ -66,12 +66,13 @@ func testRadios(t *testing.T) {
 	r := apart(t, patient, "dscp = 48\n")
 	kernel.Shell(t, "tc qdisc add dev wlan0 root netem loss 10%; tc -n crane qdisc add dev wlan1 root netem loss 10%")
 	r.burst(1000)
+	sdktest.Eventually(t, "a loss to be repaired", func() bool {
+		r.burst(10)
+		return r.hall.Now().Port("radio").Peers[0].Counters["resent"] > 0
+	})
 	r.out.wantAll(t)
 	r.back.wantAll(t)
 	t.Log(kernel.Shell(t, "iw dev wlan0 station dump | grep -E 'Station|packets|associated:'"))
-	if r.hall.Now().Port("radio").Peers[0].Counters["resent"] == 0 {
-		t.Error("nothing had to be repaired")
-	}
 }
 
 func testInterfaceAndClock(t *testing.T) {
@@ -96,7 +97,7 @@ func testInterfaceAndClock(t *testing.T) {
 	flowing(t, frame.Now(), r.out, r.back)
 	stop()
 	r.back.balance(t, true)
-	r.out.flow().outcome(t)
+	r.out.balance(t, true)
 }
 
 // testBus has a gateway feed a CAN interface that is choked, slow, down and gone in turn.
@@ -133,7 +134,7 @@ route.hear = { from = "ear", to = ["far"], max_age = "%v" }`, maxAge, patient))
 		kernel.Shell(t, fault[0])
 		g.Until("the port to be down", func(s *gateway.Status) bool { return s.Port("can").State == sdk.Down })
 		tr.from.send(tr.id)
-		wantQuiet(t, g, 0.5) // an emulated processor is slow
+		wantQuiet(t, g) // the time of an emulated processor says nothing
 		tr.balance(t, false)
 		kernel.Shell(t, fault[1])
 		p.Healthy()

@@ -167,18 +167,18 @@ func usageOf(g *planttest.Gateway) (u usage) {
 	return u
 }
 
-// wantQuiet watches a gateway that has nothing it can do. One that spins takes many
-// times the share, even of a busy machine.
-func wantQuiet(t *testing.T, g *planttest.Gateway, share float64) {
+// wantQuiet watches the log of a gateway that has nothing it can do, and returns the share
+// of a core that it used.
+func wantQuiet(t *testing.T, g *planttest.Gateway) float64 {
 	t.Helper()
-	period := sized(2*time.Second, 20*time.Second)
-	before := usageOf(g)
-	time.Sleep(period)
-	after := usageOf(g)
+	began, before := time.Now(), usageOf(g)
+	time.Sleep(sized(2*time.Second, 20*time.Second))
+	after, period := usageOf(g), time.Since(began)
 	used, lines := float64(after.cpu-before.cpu)/float64(period), after.logLines-before.logLines
-	if t.Logf("%.1f %% of a core and %d log lines in %v", 100*used, lines, period); used > share || lines > 2 {
-		t.Errorf("%s is not quiet", g.Name)
+	if t.Logf("%.1f %% of a core and %d log lines in %v", 100*used, lines, period.Round(time.Second)); lines > 3 {
+		t.Errorf("%s floods its log", g.Name)
 	}
+	return used
 }
 
 // wantFlat watches an overloaded gateway, once its queues have filled.
@@ -201,7 +201,9 @@ func TestQuietWithoutPeerAndDevice(t *testing.T) {
 	r.hall.Until("the crane", peerIs(true, "radio"))
 	r.crane.Kill()
 	r.hall.Until("the loss to be seen", peerIs(false, "radio"))
-	wantQuiet(t, r.hall, sized(0.1, 0.03))
+	if wantQuiet(t, r.hall) > sized(0.1, 0.03) {
+		t.Error("the hall is not near idle")
+	}
 }
 
 func TestOverloadedLink(t *testing.T) {

@@ -222,11 +222,14 @@ func (l *Link) Update(config *Config) bool {
 	return true
 }
 
-// Close counts the frames that still wait behind a gap. Call it from the port's Close.
+// Close counts the frames that wait behind a gap or for an acknowledgement. Call it from
+// the port's Close.
 func (l *Link) Close() {
 	for _, p := range l.peers {
 		for _, s := range p.streams {
 			l.host.DropRx(dropClosed, uint64(s.in.held))
+			s.out.settle()
+			s.out.countUnconfirmed()
 		}
 		p.streams = nil
 	}

@@ -269,9 +269,7 @@ func (o *outbound) acknowledge(r *report, now frame.Time) {
 	}
 	// A report leaves before the peer's core has the frames, so only the next one shows
 	// that they did not die with its driver.
-	if after(o.acked, o.settled) {
-		o.settled = o.acked
-	}
+	o.settle()
 	o.acked = r.expected
 	for after(o.acked, o.floor) {
 		o.release()
@@ -300,6 +298,12 @@ func (o *outbound) acknowledge(r *report, now frame.Time) {
 		}
 	}
 	o.watchFloor(now)
+}
+
+func (o *outbound) settle() {
+	if after(o.acked, o.settled) {
+		o.settled = o.acked
+	}
 }
 
 // countUnconfirmed counts, once each, the frames of which a lost peer has said nothing.

@@ -113,6 +113,21 @@ func TestRestartOfEitherSide(t *testing.T) {
 	}
 }
 
+func TestCloseCountsWhatIsUnsettled(t *testing.T) {
+	p := newPair(t, 1, "")
+	p.send(5, 30*ms, time.Second)
+	p.lose(func(header) bool { return true })
+	p.send(1, 0, time.Second)
+	p.Tap = nil
+	p.send(2, 3*ms, time.Second)
+	p.Run(2 * ms)
+	p.a.Close()
+	p.b.Close()
+	if a, b := p.a.Status(), p.b.Status(); a.Counters[countUnconfirmed] != 3 || b.RxDropped[dropClosed] != 2 {
+		t.Errorf("a counts %v, and b %v", a.Counters, b.RxDropped)
+	}
+}
+
 func TestGatewayOutlivesItsNamesake(t *testing.T) {
 	p := newPair(t, 1, "")
 	p.send(10, 10*ms, time.Second)
