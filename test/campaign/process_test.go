@@ -181,17 +181,24 @@ func wantQuiet(t *testing.T, g *planttest.Gateway) float64 {
 	return used
 }
 
-// wantFlat watches an overloaded gateway, once its queues have filled.
+// wantFlat watches an overloaded gateway. Its memory may grow while queues fill and
+// the heap finds its size, but a leak would grow in every period.
 func wantFlat(t *testing.T, g *planttest.Gateway) {
 	t.Helper()
-	time.Sleep(sized(time.Second, 20*time.Second))
+	const periods, slackMegabytes = 8, 1
 	before := usageOf(g)
-	time.Sleep(sized(2*time.Second, 40*time.Second))
-	after := usageOf(g)
-	t.Logf("%s: %.1f MB resident, then %.1f MB", g.Name, before.megabytes, after.megabytes)
-	if after.megabytes > before.megabytes+6 || after.logLines > before.logLines+10 {
-		t.Errorf("memory grows, or the log has grown by %d lines", after.logLines-before.logLines)
+	for range periods {
+		time.Sleep(sized(2*time.Second, 30*time.Second))
+		after := usageOf(g)
+		if t.Logf("%s: %.1f MB resident, then %.1f MB", g.Name, before.megabytes, after.megabytes); after.logLines > before.logLines+20 {
+			t.Errorf("%s floods its log", g.Name)
+		}
+		if after.megabytes < before.megabytes+slackMegabytes {
+			return
+		}
+		before = after
 	}
+	t.Errorf("the memory of %s keeps growing", g.Name)
 }
 
 func TestQuietWithoutPeerAndDevice(t *testing.T) {

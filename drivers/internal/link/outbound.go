@@ -262,9 +262,11 @@ func (o *outbound) acknowledge(r *report, now frame.Time) {
 		return // overtaken by a later report
 	}
 	if r.echo > o.echo {
-		// One stall of the peer must not make us slow to repair for long after.
-		usual := o.roundTrip()
-		o.trip.observe(min(now.Sub(r.echo)-r.heldFor, 2*usual.mean+4*usual.deviation+maxAckDelay))
+		sample := now.Sub(r.echo) - r.heldFor
+		if o.trip.known { // one stall of the peer must not make repairs slow for long after
+			sample = min(sample, 2*o.trip.mean+4*o.trip.deviation+maxAckDelay+o.peer.link.carrier.Turnaround)
+		}
+		o.trip.observe(sample)
 		o.echo, o.probes = r.echo, 0
 	}
 	// A report leaves before the peer's core has the frames, so only the next one shows
