@@ -1,6 +1,7 @@
 package socketcan
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -254,6 +255,9 @@ func (l *kernelLink) change(head []byte, add func(*netlink.AttributeEncoder)) er
 	_, err := l.request(unix.RTM_NEWLINK, netlink.Acknowledge, head, add)
 	if errors.Is(err, unix.EPERM) {
 		return errors.New("that needs CAP_NET_ADMIN; grant it, or set the interface up with `ip link` beforehand")
+	}
+	if refusal, ok := errors.AsType[*netlink.OpError](err); ok {
+		return fmt.Errorf("the kernel refuses: %s", cmp.Or(refusal.Message, refusal.Err.Error()))
 	}
 	return err
 }
