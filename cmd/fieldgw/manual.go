@@ -2,6 +2,7 @@ package main
 
 import (
 	"os"
+	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -29,11 +30,21 @@ func manualCommand() *cobra.Command {
 	}
 }
 
-// markdownEscapes protects what the generator, which reads help as Markdown, would swallow.
-var markdownEscapes = strings.NewReplacer("<", `\<`, ">", `\>`, "*", `\*`)
+var (
+	markdownEscapes = strings.NewReplacer("<", `\<`, ">", `\>`, "*", `\*`)
+	indentedLines   = regexp.MustCompile(`(?m)(^  .*\n?)+`)
+)
 
+// keepLiteral protects the help from the generator, which reads it as Markdown and would
+// swallow some characters and run lists together.
 func keepLiteral(cmd *cobra.Command) {
-	cmd.Long = markdownEscapes.Replace(cmd.Long)
+	blocks, text := indentedLines.FindAllString(cmd.Long, -1), ""
+	for i, prose := range indentedLines.Split(cmd.Long, -1) {
+		if text += markdownEscapes.Replace(prose); i < len(blocks) {
+			text += "\n```\n" + strings.TrimRight(blocks[i], "\n") + "\n```\n\n"
+		}
+	}
+	cmd.Long = text
 	for _, child := range cmd.Commands() {
 		keepLiteral(child)
 	}

@@ -12,6 +12,9 @@ func TestEveryCommandGetsAManualPage(t *testing.T) {
 	if status := execute(t.Context(), []string{"manual", folder}, t.Output(), t.Output()); status != 0 {
 		t.Fatalf("status %d", status)
 	}
+	if page, _ := os.ReadFile(filepath.Join(folder, "fieldgw-demo.1")); !strings.Contains(string(page), ".EX\n  backbone") {
+		t.Errorf("the list of demos is not kept as it is:\n%s", page)
+	}
 	for _, cmd := range newRoot().Commands() {
 		page, err := os.ReadFile(filepath.Join(folder, "fieldgw-"+cmd.Name()+".1"))
 		if strings.Contains(string(page), ".SH SYNOPSIS") == cmd.Hidden {
