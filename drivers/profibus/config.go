@@ -1,6 +1,7 @@
 package profibus
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -151,12 +152,14 @@ func (p *plan) readBridge(t *sdk.Table) {
 
 // fitWatchdogs runs once the target rotation time is known.
 func (p *plan) fitWatchdogs() {
-	cycle := p.cycle + p.bus.Bits(p.rotationBits())
+	timing, _ := p.Timing()
+	ample := max(leastWatchdog, 2*(p.cycle+p.bus.Bits(p.bus.TTR)), 2*timing.Cycle)
 	for _, s := range p.slaves {
 		if !s.table.Has("watchdog") {
-			s.prm.Watchdog = max(leastWatchdog, 2*(p.cycle+p.bus.Bits(p.bus.TTR)))
-		} else if s.prm.Watchdog > 0 && s.prm.Watchdog <= cycle {
-			s.table.Warnf("watchdog", "%v may run out between two polls, which can be %v apart", s.prm.Watchdog, cycle.Round(time.Microsecond))
+			s.prm.Watchdog = ample
+		} else if s.prm.Watchdog > 0 && s.prm.Watchdog <= timing.Cycle {
+			s.table.Warnf("watchdog", "%v may run out between two polls, which can be %v apart", s.prm.Watchdog, timing.Cycle.Round(time.Microsecond))
 		}
+		s.patience = cmp.Or(s.prm.Watchdog, ample)
 	}
 }

@@ -30,6 +30,7 @@ type slaveConfig struct {
 
 	failSafe    bool
 	minInterval time.Duration
+	patience    time.Duration // without a poll, after which it counts as failed
 	maxTSDR     int
 	texts       dp.Texts
 }

@@ -40,7 +40,7 @@ func Driver() sdk.Driver {
 			{Name: "slave.NAME.modules", Type: "array", Help: "master, with gsd: module names in slot order, or tables of name and parameters"},
 			{Name: "slave.NAME.parameters", Type: "table", Help: "master, with gsd: the device's parameters by name"},
 			{Name: "slave.NAME.user_parameters", Type: "bytes", Help: "master, without gsd: the user bytes of Set_Prm"},
-			{Name: "slave.NAME.watchdog", Type: "duration", Default: "300ms, or twice ttr_bits", Help: "master: the silence after which the slave makes its outputs safe; 0s for none"},
+			{Name: "slave.NAME.watchdog", Type: "duration", Default: "300ms, or two slow cycles", Help: "master: the silence after which the slave makes its outputs safe; 0s for none"},
 			{Name: "slave.NAME.groups", Type: "integer", Default: "0", Help: "master: its groups for Global_Control, as a bit mask"},
 			{Name: "slave.NAME.sync", Type: "boolean", Default: "false", Help: "master: let it obey Sync"},
 			{Name: "slave.NAME.freeze", Type: "boolean", Default: "false", Help: "master: let it obey Freeze"},

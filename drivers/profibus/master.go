@@ -1,6 +1,8 @@
 package profibus
 
 import (
+	"cmp"
+	"fmt"
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/dp"
@@ -26,6 +28,7 @@ type polled struct {
 	poller    dp.Poller
 	visit     uint32
 	dueAt     frame.Time
+	failsAt   frame.Time // unless it is polled again
 	outputs   heldImage
 	inputs    publisher
 	exchanges bool
@@ -84,13 +87,14 @@ func (m *master) confirm(outcome fdl.Outcome, reply *fdl.Telegram, now frame.Tim
 	}
 	p, s := m.port, m.slaves[m.current]
 	wasRunning := s.poller.Running()
+	s.failsAt = now.Add(s.patience)
 	switch s.poller.Confirm(reply) {
 	case dp.Progress:
 		return
 	case dp.Exchanged:
 		p.host.Count("exchanges", 1)
 		s.inputs.publish(p, s.address, reply.Data, true, now)
-		s.exchanges, s.logged = true, ""
+		s.exchanges, s.logged, s.poller.Complaint = true, "", ""
 		return
 	case dp.Refused:
 		p.host.Count("startups_refused", 1)
@@ -101,9 +105,29 @@ func (m *master) confirm(outcome fdl.Outcome, reply *fdl.Telegram, now frame.Tim
 	if wasRunning && !s.poller.Running() {
 		p.host.Count("slave_restarts", 1)
 	}
+	m.fail(s, now)
+}
+
+// tick notices the slaves that fail without a poll failing, because none is made.
+func (m *master) tick(now frame.Time) frame.Time {
+	next := frame.Never
+	for _, s := range m.slaves {
+		switch {
+		case !s.exchanges:
+		case now < s.failsAt:
+			next = min(next, s.failsAt)
+		default:
+			s.poller.Complaint = fmt.Sprintf("it has had no turn for %v: the bus is jammed, or the token does not come", s.patience.Round(time.Millisecond))
+			m.fail(s, now)
+		}
+	}
+	return next
+}
+
+func (m *master) fail(s *polled, now frame.Time) {
 	if s.logged != s.poller.Complaint {
 		s.logged = s.poller.Complaint
-		p.host.Log().Warn("no data exchange", "slave", s.name(), "address", s.address, "cause", s.logged)
+		m.port.host.Log().Warn("no data exchange", "slave", s.name(), "address", s.address, "cause", s.logged)
 	}
 	m.invalidate(s, now)
 }
@@ -139,7 +163,7 @@ func (m *master) report(status *sdk.Status, now frame.Time) {
 	exchanging := 0
 	for _, s := range m.slaves {
 		if !s.exchanges {
-			warn(status, "slave %s (%d): %s", s.name(), s.address, orElse(s.poller.Complaint, "starting"))
+			warn(status, "slave %s (%d): %s", s.name(), s.address, cmp.Or(s.poller.Complaint, "starting"))
 			continue
 		}
 		exchanging++

@@ -355,3 +355,47 @@ func TestMonitorDeliversEverythingAndSendsNothing(t *testing.T) {
 	monitor.wantNote("live list: masters [2], slaves [8]")
 	monitor.wantCount("replies", 0)
 }
+
+func TestMasterOnAJammedBusGivesItsSlavesUp(t *testing.T) {
+	bus := newWorld(t, 1).segment(187500, 0)
+	master, slave := bus.add("role = 'master'\naddress = 2\nhsa = 2"+drive), bus.add("role = 'slave'"+drive)
+	slave.feed(8, "BDDB")
+	master.awaitImage(8, "BDDB", time.Second)
+	jammed := true
+	bus.lenient = true
+	bus.every(50*time.Microsecond, func() {
+		if jammed {
+			bus.carry(nil, []byte{0})
+		}
+	})
+	master.awaitImage(8, "invalid", 301*time.Millisecond)
+	master.wantNote("slave drive (8): it has had no turn for 300ms")
+	jammed = false
+	master.awaitImage(8, "BDDB", time.Second)
+}
+
+func TestDefaultWatchdogOutlastsTheCycle(t *testing.T) {
+	tables := slaveTables(10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29)
+	for _, option := range []string{"ttr_bits = 256", "ttr_bits = 3000", "hold = '1ms'"} {
+		bus := newWorld(t, 1).segment(19200, 0)
+		master, slaves := bus.add("role = 'master'\naddress = 2\nhsa = 2\n"+option+tables), bus.add("role = 'slave'"+tables)
+		bus.run(5 * time.Second)
+		if expired, running := slaves.count("watchdog_expired"), master.runner.Status().Gauges["slaves_exchanging"]; expired > 0 || running != 20 {
+			t.Errorf("with %s, %d watchdogs ran out and %v slaves exchange data", option, expired, running)
+		}
+	}
+}
+
+func TestFloodOfMessagesLeavesTheSlavesTheirPolls(t *testing.T) {
+	tables := slaveTables(10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29)
+	for _, priority := range []int{0, highPriority} {
+		bus := newWorld(t, 1).segment(93750, 0)
+		master, slaves := bus.add("role = 'master'\naddress = 2\nhsa = 2"+tables), bus.add("role = 'slave'"+tables)
+		bus.run(time.Second)
+		bus.every(10*time.Millisecond, func() { master.send("id=1,dst=40,priority=%d#%X", priority, make([]byte, fdl.MaxDataUnit)) })
+		bus.run(3 * time.Second)
+		if expired, sent := slaves.count("watchdog_expired"), master.runner.Status().Sent; expired > 0 || sent < 30 {
+			t.Errorf("at priority %d, %d watchdogs ran out and %d messages were sent", priority, expired, sent)
+		}
+	}
+}

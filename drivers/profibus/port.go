@@ -70,6 +70,7 @@ type port struct {
 	sender  sender
 	prober  prober
 	working worker // whose job is under way
+	sentIn  uint32 // the token visit in which the sender last had a turn
 
 	// On a real device the process can be held up while a request waits for it, and
 	// characters bear no time. So it asks to be polled every glance: what it reads
@@ -209,15 +210,18 @@ func (p *port) Spares(address byte, now frame.Time) bool {
 
 func (p *port) Answer(t *fdl.Telegram, now frame.Time) fdl.Answer { return p.duty.answer(t, now) }
 
-// Next lets the role and the queued messages take turns, so that neither starves the other.
+// Next lets one queued message per visit go ahead of the role's polls, so that neither
+// starves the other. Any more, and long messages would run out the slaves' watchdogs.
 func (p *port) Next(job *fdl.Job, visit uint32, highOnly bool, now frame.Time) bool {
 	order := [...]worker{p.duty, &p.sender, &p.prober}
-	if p.working == p.duty {
+	if p.working == p.duty && p.sentIn != visit {
 		order[0], order[1] = order[1], order[0]
 	}
 	for _, w := range order {
 		if w.next(job, visit, highOnly, now) {
-			p.working = w
+			if p.working = w; w == &p.sender {
+				p.sentIn = visit
+			}
 			return true
 		}
 	}

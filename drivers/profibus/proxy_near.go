@@ -2,6 +2,7 @@ package profibus
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"time"
 
@@ -180,7 +181,7 @@ func (n *nearSlave) report(s *sdk.Status, now frame.Time) (exchanging int) {
 		if n.session == 0 && n.slave.Complaint != "" { // no master here has ever wanted it
 			say = note
 		}
-		say(s, "%s is offline: %s", name, orElse(n.slave.Complaint, "its reports arrive older than stale"))
+		say(s, "%s is offline: %s", name, cmp.Or(n.slave.Complaint, "its reports arrive older than stale"))
 		return 0
 	}
 	s.Gauges["stale_us"] = max(s.Gauges["stale_us"], micros(n.stale()))

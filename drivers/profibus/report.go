@@ -22,13 +22,6 @@ func warn(s *sdk.Status, format string, args ...any) {
 	}
 }
 
-func orElse(text, fallback string) string {
-	if text == "" {
-		return fallback
-	}
-	return text
-}
-
 func micros(d time.Duration) float64 { return float64(d.Microseconds()) }
 
 func (p *port) Report(s *sdk.Status) {
