@@ -227,5 +227,12 @@ func (p *port) Report(status *sdk.Status) {
 	}
 }
 
-// Close implements sdk.Port.
-func (p *port) Close() error { return p.conn.Close() }
+// Close implements sdk.Port. With the line, all peers are lost.
+func (p *port) Close() error {
+	for i := range p.stations {
+		if s := &p.stations[i]; s.up {
+			p.invalidate(s, p.host.Now())
+		}
+	}
+	return p.conn.Close()
+}

@@ -317,3 +317,15 @@ func TestProblemsInOptions(t *testing.T) {
 		}
 	}
 }
+
+func TestLostAdapterInvalidatesWhatItDelivered(t *testing.T) {
+	l := newLine(t)
+	ends := []*tap{l.attach(oneSlave), l.attach("role='slave'\n" + oneSlave)}
+	l.run(5 * slot)
+	for _, end := range ends {
+		end.news()
+		if end.Close(); end.news() != "invalid" {
+			t.Error("its last value was left standing")
+		}
+	}
+}

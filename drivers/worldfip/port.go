@@ -140,7 +140,13 @@ func (p *port) Report(s *sdk.Status) {
 	}
 }
 
+// Close invalidates the consumed variables, as nothing will judge their promptness.
 func (p *port) Close() error {
+	for i := range p.images {
+		if v := &p.images[i]; v.valid {
+			p.deliverVariable(v, p.host.Now(), false)
+		}
+	}
 	p.collectCounters()
 	return p.card.Close()
 }

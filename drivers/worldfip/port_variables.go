@@ -16,6 +16,7 @@ type image struct {
 
 	// A consumed variable keeps its last value.
 	data        []byte
+	valid       bool // as last delivered
 	late, stale bool
 	lateReason  string
 
@@ -123,7 +124,7 @@ func (p *port) VariableReceived(id uint16, data []byte, refreshed bool, at frame
 
 func (p *port) deliverVariable(v *image, at frame.Time, valid bool) {
 	p.in = frame.Frame{Bus: frame.WorldFIP, Flags: frame.State, ID: uint32(v.ID), Entered: at, Data: v.data}
-	if !valid {
+	if v.valid = valid; !valid {
 		p.in.Flags |= frame.Invalid
 	}
 	p.host.Deliver(&p.in)

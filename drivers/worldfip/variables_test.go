@@ -164,3 +164,13 @@ func TestStationWithoutArbitratorIsDown(t *testing.T) {
 	expect(t, "status", fmt.Sprint(s.State, s.TxDropped), "downmap[port_down:1]")
 	expectPart(t, s.Reason, "no arbitrator")
 }
+
+// A port that has lost its card cannot judge promptness any more.
+func TestLostCardInvalidatesWhatItDelivered(t *testing.T) {
+	r, n := newRig(t, arbitratorOptions, deviceOptions)
+	n[0].send("id=0x601,state#1234", time.Hour)
+	r.run(25 * ms)
+	n[1].take()
+	n[1].Runner.Close()
+	expect(t, "on closing", n[1].take(), "id=0x601,state,invalid#1234")
+}
