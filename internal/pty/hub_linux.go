@@ -43,13 +43,10 @@ func (h *Hub) Add() (path string, err error) {
 	return line.Path, nil
 }
 
-// Inject lets every station hear the bytes, as it would noise.
-func (h *Hub) Inject(data []byte) { h.spread(data, nil) }
-
 func (h *Hub) spread(data []byte, from *Line) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.Spoil != nil && from != nil {
+	if h.Spoil != nil {
 		data = h.Spoil(from.Path, data)
 	}
 	for _, line := range h.lines {
