@@ -22,9 +22,6 @@ const (
 // and how long it may be without one.
 const tokenGrace = time.Second
 
-// settleTime is the least drain after which no frame is taken to be under way.
-const settleTime = time.Second
-
 type failure struct {
 	first string
 	count int
@@ -82,82 +79,10 @@ func (w *world) disturbed(m *mediumPlan, since frame.Time) bool {
 	})
 }
 
-// noteFiltered counts a frame that a config meant to hold back.
-func (w *world) noteFiltered(got *frame.Frame, tag media.Tag) {
-	if tag.Flow != 0 {
-		w.flows[tag.Flow-1].filtered++
-		return
-	}
-	for _, f := range w.counted {
-		if f.counter.matches(got) || got.Flow() == f.frame.Flow() {
-			f.filtered++
-		}
-	}
-}
-
-// checkBooks compares the production counters with each other and with what the
-// simulator saw, and then asks whether they can explain every missing frame.
-func (w *world) checkBooks(run *Run) {
-	var explained uint64
-	for i, plan := range w.plan.ports {
-		p, s := w.ports[plan], run.Ports[i].Status
-		if s.Accepted != p.offered || s.Received != p.delivered || s.Accepted != s.Sent+s.Queued+s.TxDropped.Total() {
-			w.fail(checkConservation, "%s was given %d frames and delivered %d, but counts %d accepted, %d sent, %d queued, %d dropped and %d received",
-				p.name, p.offered, p.delivered, s.Accepted, s.Sent, s.Queued, s.TxDropped.Total(), s.Received)
-		}
-		// A link that loses a peer counts what that peer never confirmed.
-		explained += s.Queued + s.TxDropped.Total() + s.RxDropped.Total() + s.Counters["unconfirmed"]
-	}
-	for _, plan := range w.plan.media {
-		m := w.media[plan]
-		if m.Written != m.Carried+m.Lost.Total()+m.Waiting() {
-			w.fail(checkConservation, "%s took %d packets, but carried %d, lost %d and holds %d", plan.name, m.Written, m.Carried, m.Lost.Total(), m.Waiting())
-		}
-		explained += m.Lost.Total() + m.Waiting() + m.Missed
-	}
-	for i, g := range w.gateways {
-		r := run.Gateways[i]
-		if r.Frames != g.routed || r.Frames != r.Forwarded+r.Held+r.Filtered.Total()+r.Dropped.Total() {
-			w.fail(checkConservation, "the router of %s was given %d frames, but counts %d, with %d forwarded, %d held, %d filtered and %d dropped",
-				g.name, g.routed, r.Frames, r.Forwarded, r.Held, r.Filtered.Total(), r.Dropped.Total())
-		}
-		explained += uint64(g.inbox.Len()) + r.Held + r.Dropped.Total()
-	}
-	// Until the queues have emptied, a flow's last frames may be inside a driver.
-	settled := w.plan.drain >= settleTime && !slices.ContainsFunc(run.Ports, func(p Port) bool { return p.Status.Queued > 0 })
-	var missing uint64
-	hint := ""
-	for _, f := range w.flows {
-		missing += f.missing(settled)
-		if f.missing(settled) > 0 && f.targets[0].next == 0 {
-			hint = fmt.Sprintf("; no frame of the flow %s was recognised, so see to its key \"arrives\"", f.name)
-		}
-	}
-	if missing > explained {
-		w.fail(checkConservation, "%d frames did not arrive, and only %d were dropped under a reason or still wait%s", missing, explained, hint)
-	}
-}
-
-// missing returns how many frames left the source, were not filtered by a router,
-// and yet failed to reach some target. Unless all has settled, only those count that a
-// later frame has passed.
-func (f *flow) missing(settled bool) (most uint64) {
-	if f.carriesStates() {
-		return 0
-	}
-	for _, t := range f.targets {
-		due := t.next
-		if settled {
-			due = f.sent
-		}
-		most = max(most, due-min(t.delays.Count+f.filtered, due))
-	}
-	return most
-}
-
 func (w *world) checks(run *Run) (checks []Check) {
 	names := []string{checkConservation, checkOrder}
-	w.checkBooks(run)
+	w.checkCounters(run)
+	w.checkLosses(run)
 	for _, plan := range w.plan.media {
 		if w.checkTokenExists(plan); w.media[plan].token.isRing {
 			names = append(names[:2], checkToken)

@@ -87,7 +87,7 @@ func failedChecks(run sim.Run) (failed []string) {
 func TestEachCheckCatchesItsFault(t *testing.T) {
 	for flaw, want := range map[string]string{
 		"none":         "",
-		"lose":         "conservation at 2.1s: 5 frames did not arrive, and only 0 were dropped under a reason or still wait",
+		"lose":         "conservation at 2.1s: 5 frames of the flow bytes did not arrive, and only 0 were dropped under a reason or still wait on its way",
 		"repeat":       "order at 200µs: frame 1 of the flow bytes reached b after frame 1",
 		"swap":         "order at 10.2ms: frame 1 of the flow bytes reached b after frame 2",
 		"always_token": "both hold the token of line",

@@ -38,8 +38,8 @@ type flow struct {
 	offered  uint64
 	sent     uint64       // what the source had room for; the next Seq
 	released []frame.Time // by the value of the counter
-	filtered uint64       // times that a router filtered one
 	strays   uint64
+	trail    trail
 }
 
 // target is one place where a flow is awaited.
@@ -62,6 +62,7 @@ func (w *world) newFlow(plan *flowPlan) *flow {
 		f.device, f.peers = w.ports[plan.from.device], plan.peers()
 	} else {
 		f.node = w.media[plan.from.bus].Attach(media.Attachment{Name: plan.name, Buffers: plan.buffer})
+		f.trail.cross(&w.media[plan.from.bus].place)
 	}
 	for _, to := range plan.to {
 		f.targets = append(f.targets, &target{flow: f, end: to})

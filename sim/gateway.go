@@ -19,6 +19,7 @@ type gateway struct {
 	world  *world
 	router *router.Router
 	ports  []*port
+	place  place
 
 	inbox     fifo.Queue[message]
 	waiting   []int // frames in the inbox, by port
@@ -55,9 +56,6 @@ func (w *world) newGateway(plan *gatewayPlan) *gateway {
 				m.peer, m.up = peer, up
 			},
 		})
-		if portPlan.spec.Kind == medium.CAN {
-			p.runner.Host().Queue().OnSent(func(f *frame.Frame) { p.station.TagWritten(w.origins.tagOf(f.Origin)) })
-		}
 		g.ports = append(g.ports, p)
 	}
 	g.tick.Set(w.clock.Now())
@@ -79,6 +77,9 @@ func (g *gateway) receive(port int, f *frame.Frame) bool {
 	}
 	if g.waiting[port] >= g.inputBuffer {
 		return false
+	}
+	for t := range g.world.trailsOf(f, tag) {
+		t.cross(&g.place)
 	}
 	g.waiting[port]++
 	g.inboxPeak = max(g.inboxPeak, g.waiting[port])
@@ -137,8 +138,14 @@ func (*gateway) Decided(string, string, *pipeline.Stop) {}
 
 // Settled implements router.Observer.
 func (g *gateway) Settled(_ config.Endpoint, f *frame.Frame, stop *pipeline.Stop) {
-	if stop != nil && !stop.Lost {
-		g.world.noteFiltered(f, g.inRouter[f.Entered])
+	if stop != nil {
+		for t := range g.world.trailsOf(f, g.inRouter[f.Entered]) {
+			if stop.Lost {
+				t.dropped++
+			} else {
+				t.filtered++
+			}
+		}
 	}
 	delete(g.inRouter, f.Entered)
 }

@@ -55,6 +55,7 @@ func (w *world) newPort(plan *portPlan, env sdk.Env) *port {
 	}
 	p.runner = sdk.NewRunner(&setup, env)
 	w.ports[plan] = p
+	p.watchQueues()
 
 	starts := plan.starts
 	if starts < 0 {
@@ -121,8 +122,34 @@ func (p *port) poll() {
 
 func (p *port) enqueue(f *frame.Frame) {
 	p.offered++
+	for t := range p.world.trailsOf(f, p.world.origins.tagOf(f.Origin)) {
+		t.queued++
+	}
 	p.runner.Enqueue(shift(f, p.station.Skew, &p.sending), p.now())
 	p.wake()
+}
+
+func (p *port) watchQueues() {
+	classes := 1
+	if classifier, ok := p.setup.Plan.(sdk.Classifier); ok {
+		classes = classifier.Classes()
+	}
+	for class := range classes {
+		for peer := range max(len(p.setup.Info.Peers), 1) {
+			p.runner.Host().ClassQueue(uint16(peer+1), class).OnSent(p.noteSent)
+		}
+	}
+}
+
+func (p *port) noteSent(f *frame.Frame) {
+	tag, place := p.world.origins.tagOf(f.Origin), &p.world.media[p.medium].place
+	if p.spec.Kind == medium.CAN {
+		p.station.TagWritten(tag)
+	}
+	for t := range p.world.trailsOf(f, tag) {
+		t.sent++
+		t.cross(place)
+	}
 }
 
 func (w *world) newDevice(plan *portPlan) {

@@ -39,12 +39,14 @@ type world struct {
 	flows     []*flow
 	counted   []*flow // those with a counter
 	origins   originTable
+	unknown   trail // of the frames that are no flow's, or not in a form that it is known by
 	failures  map[string]*failure
 }
 
 // segment is a medium, with what is measured of it.
 type segment struct {
 	*media.Medium
+	place  place
 	gauges []gauge
 	token  tokenWatch
 }

@@ -70,6 +70,14 @@ func (m *Medium) Waiting() uint64 {
 	return uint64(n)
 }
 
+// Unread counts the packets that have reached a station whose port has not read them.
+func (m *Medium) Unread() (n uint64) {
+	for _, s := range m.stations {
+		n += uint64(s.inbox.Len())
+	}
+	return n
+}
+
 // Meters returns how busy the medium's parts have been.
 func (m *Medium) Meters() []*Meter { return m.model.meters() }
 
