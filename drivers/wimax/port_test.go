@@ -126,16 +126,18 @@ func TestRecovery(t *testing.T) {
 }
 
 func TestSubscriberThatWakesLateUsesOneGrant(t *testing.T) {
-	c := newCell(t, 1, "flow.f.class = 'ugs'", "")
-	s := c.stream(1, uplink, 0, 255)
-	for range 10 {
-		s.send(time.Second)
-	}
-	c.nodes[1].Frozen = true
-	c.Run(50 * ms)
-	c.nodes[1].Frozen = false
-	if c.Run(oneWay); s.arrived != 1 || c.nodes[1].Status().Counters["maps_missed"] != 9 {
-		t.Errorf("%d frames arrived; the subscriber counted %v", s.arrived, c.nodes[1].Status().Counters)
+	for _, frames := range []time.Duration{10, 140} { // the second is more maps than one read takes
+		c := newCell(t, 1, "flow.f.class = 'ugs'", "")
+		s := c.stream(1, uplink, 0, 255)
+		for range 10 {
+			s.send(time.Second)
+		}
+		c.nodes[1].Frozen = true
+		c.Run(frames * defaultFrame)
+		c.nodes[1].Frozen = false
+		if c.Run(oneWay); s.arrived != 1 || c.nodes[1].Status().Counters["maps_missed"] != uint64(frames-1) {
+			t.Errorf("after %d maps, %d frames arrived; the subscriber counted %v", frames, s.arrived, c.nodes[1].Status().Counters)
+		}
 	}
 }
 

@@ -76,24 +76,37 @@ func newRadio(p *plan, host *sdk.Host, conn medium.Conn) *radio {
 	return r
 }
 
-// receive passes each good PDU that has arrived to take.
+// receive passes each good PDU that has arrived to take. It reads a whole backlog, short
+// of a flood: after a stall, the newest map and what the link's timers miss are at its end.
 func (r *radio) receive(now frame.Time, take func(p *mac.PDU, from netip.AddrPort)) error {
+	const mostReads = 16
 	r.now = now
-	n, err := r.conn.Read(r.inbox[:])
-	for _, packet := range r.inbox[:n] {
-		for burst := packet.Data; mac.More(burst); {
-			var damage error
-			if burst, damage = r.in.Decode(burst, r.base); damage != nil {
-				r.host.DropRx(dropReason(damage), 1)
-			} else if r.in.CID != mac.PaddingCID {
-				take(&r.in, packet.Addr)
-			}
+	for range mostReads {
+		n, err := r.conn.Read(r.inbox[:])
+		for i := range n {
+			r.decodeBurst(&r.inbox[i], take)
+		}
+		if err != nil {
+			return err
+		} else if n < len(r.inbox) {
+			break
 		}
 	}
 	if now >= r.expireAt {
 		r.expireFragments()
 	}
-	return err
+	return nil
+}
+
+func (r *radio) decodeBurst(packet *medium.Packet, take func(p *mac.PDU, from netip.AddrPort)) {
+	for burst := packet.Data; mac.More(burst); {
+		var damage error
+		if burst, damage = r.in.Decode(burst, r.base); damage != nil {
+			r.host.DropRx(dropReason(damage), 1)
+		} else if r.in.CID != mac.PaddingCID {
+			take(&r.in, packet.Addr)
+		}
+	}
 }
 
 func dropReason(err error) string {
