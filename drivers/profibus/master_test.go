@@ -12,7 +12,7 @@ import (
 	"github.com/fieldgw/fieldgw/frame"
 )
 
-var ringSeeds = flag.Int("ring-seeds", 3, "seeds for the test of the token ring")
+var ringSeeds = flag.Int("ring-seeds", 3, "seeds for the random faults of the token ring and the proxy")
 
 func slaveTables(addresses ...int) (tables string) {
 	for _, a := range addresses {

@@ -79,7 +79,7 @@ func (n *nearSlave) learn(m *proxyMessage, f *frame.Frame, now frame.Time) (reas
 	case ours && n.slave.State != dp.DataExch:
 		n.confirmed = true
 	case n.live && n.confirmed:
-		n.slave.Reset(0, "the real slave, or the far gateway, has restarted", now)
+		n.slave.Reset(0, "the real slave has no valid data, or it or the far gateway has restarted", now)
 	}
 	if m.phase == reportOffered && n.slave.State == dp.WaitPrm {
 		n.slave.Config = append(n.slave.Config[:0], m.second...)
@@ -102,8 +102,12 @@ func (n *nearSlave) measure(delay, cycle time.Duration) {
 }
 
 func (n *nearSlave) checkOnline(now frame.Time) {
-	if n.wasOnline && !n.online(now) {
-		n.goOffline("no fresh report from the far half, or its address is in use here", now)
+	switch {
+	case !n.wasOnline || n.online(now):
+	case now < n.onlineUntil:
+		n.goOffline("its address is in use here", now)
+	default:
+		n.goOffline("no fresh report came from the far half", now)
 	}
 }
 
@@ -176,6 +180,10 @@ func (n *nearSlave) order() proxyMessage {
 
 func (n *nearSlave) report(s *sdk.Status, now frame.Time) (exchanging int) {
 	name := fmt.Sprintf("remote slave %d", n.address)
+	if age := n.delay + n.cycle; n.stale() < 2*age {
+		note(s, "%s: its inputs can be %v old, which leaves little of stale (%v); raise stale, or the bridge's max_age, which caps it",
+			name, age.Round(time.Millisecond), n.stale().Round(time.Millisecond))
+	}
 	if !n.online(now) {
 		say := warn
 		if n.session == 0 && n.slave.Complaint != "" { // no master here has ever wanted it
