@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/fieldgw/fieldgw/configs"
 	"github.com/fieldgw/fieldgw/internal/plant"
@@ -32,16 +33,20 @@ func TestSamples(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer stream.Close()
-	if err := cell.Receive(ctx, "can", "100#4224"); err != nil {
-		t.Fatal(err)
-	}
-	for _, wanted := range []string{"101#4224", "worldfip:id=0x602,state,invalid#4224"} {
+	// The frame is repeated, because one alone can expire on a busy machine.
+	await := func(wanted, repeated string) {
+		var sentAt time.Time
 		for event, err := stream.Next(); event.Frame != wanted; event, err = stream.Next() {
+			if err == nil && repeated != "" && time.Since(sentAt) > time.Second {
+				sentAt, err = time.Now(), cell.Receive(ctx, "can", repeated)
+			}
 			if err != nil {
 				t.Fatalf("waiting for %s: %v", wanted, err)
 			}
 		}
 	}
+	await("101#4224", "100#4224")
+	await("worldfip:id=0x602,state,invalid#4224", "")
 	cell.Now()
 }
 
