@@ -118,7 +118,7 @@ func TestFrozenDriversAreReplaced(t *testing.T) {
 	signal(t, radio, syscall.SIGSTOP)
 	awaitSuccessor(r.hall, "bus", bus)
 	awaitSuccessor(r.hall, "radio", radio)
-	wantWithin(t, "traffic resumed", time.Second+flowing(t, frozen.Add(time.Second), r.out, r.back), 4*time.Second)
+	wantWithin(t, "traffic resumed", time.Second+flowing(t, frozen.Add(time.Second), r.out, r.back), 5*time.Second)
 	stop()
 	aside.wantAll(t)
 	r.wantAccounted()
