@@ -112,22 +112,17 @@ func (r *Router) bridgeFrame(from *endpoint, f *frame.Frame, now frame.Time) *pi
 // the bridge does not carry.
 func (r *Router) choose(from *member, f *frame.Frame, now frame.Time) *pipeline.Stop {
 	b := from.bridge
-	if !slices.ContainsFunc(from.reach, func(m *member) bool { return m.carries(f) }) {
+	if !from.reaches(f) {
 		return stopNoRoute
 	}
 	blocked := b.guard.blockedFor(f)
 	if blocked == from {
 		return stopLoop
 	}
-	if b.Addressing != lookup.Plain {
-		b.marked = *f
-		f = &b.marked
-		b.Addressing.Mark(f)
-	}
-	if b.Learn {
+	if f = b.withAddresses(f); b.Learn {
 		b.learn(from, f, now)
 	}
-	if (b.Allow != nil && !b.Allow.Matches(f)) || (b.Deny != nil && b.Deny.Matches(f)) {
+	if b.denies(f) {
 		return stopDenied
 	}
 	if f.Expired(now) || now.Sub(f.Entered) > b.MaxAge {
@@ -148,6 +143,24 @@ func (r *Router) choose(from *member, f *frame.Frame, now frame.Time) *pipeline.
 }
 
 func (m *member) carries(f *frame.Frame) bool { return m.bus == f.Bus || m.bus == frame.AnyBus }
+
+func (m *member) reaches(f *frame.Frame) bool {
+	return slices.ContainsFunc(m.reach, func(other *member) bool { return other.carries(f) })
+}
+
+// withAddresses returns the frame with the node addresses that its identifier holds.
+func (b *bridge) withAddresses(f *frame.Frame) *frame.Frame {
+	if b.Addressing == lookup.Plain {
+		return f
+	}
+	b.marked = *f
+	b.Addressing.Mark(&b.marked)
+	return &b.marked
+}
+
+func (b *bridge) denies(f *frame.Frame) bool {
+	return (b.Allow != nil && !b.Allow.Matches(f)) || (b.Deny != nil && b.Deny.Matches(f))
+}
 
 func (r *Router) aim(m *member) {
 	for _, e := range m.paths {

@@ -33,7 +33,6 @@ const (
 	stagger = 40 * time.Millisecond
 
 	sightingSlots = 1024
-	flowSlots     = 256
 	maxBlocks     = 8192
 )
 
@@ -53,12 +52,7 @@ type loopGuard struct {
 	sightings [sightingSlots]sighting
 	// echoes has a bit for each of the last 32 frames, set if that had been seen on two sides.
 	echoes uint32
-	// In a full bus's queue a lap takes longer than contents are remembered, so flows are
-	// followed too, in the same way. They are what counts until the queues have drained.
-	flows        [flowSlots]sighting
-	flowEchoes   uint32
-	lastFlowEcho *sighting
-	drainedAt    frame.Time
+	jam    jam
 
 	probe     probe
 	rest      time.Duration
@@ -121,25 +115,27 @@ func (r *Router) watch(from *endpoint, f *frame.Frame, now frame.Time) {
 
 // observe returns whether the frame is being held.
 func (r *Router) observe(m *member, from *endpoint, f *frame.Frame, now frame.Time) bool {
-	g, flow := m.bridge.guard, flowHash(f)
+	b, g := m.bridge, m.bridge.guard
+	if !m.reaches(f) || ((b.Allow != nil || b.Deny != nil) && b.denies(b.withAddresses(f))) {
+		return g.probe.phase != idle && r.holdForProbe(b, from, f, true, now) // it cannot circle through this bridge
+	}
+	flow := flowHash(f)
 	content := contentHash(flow, f.Data)
 	s := &g.sightings[content%sightingSlots]
-	byFlow := &g.flows[flow%flowSlots]
 	crossed := s.note(content, m.place, f.Entered, now)
-	byFlow.note(flow, m.place, now, now)
-	g.echoes, g.flowEchoes = g.echoes<<1, g.flowEchoes<<1
+	g.echoes <<= 1
 	if s.crossings > 1 || (s.crossings == 1 && !crossed) { // a second sighting may be a twin; a third is an echo
 		g.echoes |= 1
 	}
-	if byFlow.crossings > 0 {
-		g.flowEchoes, g.lastFlowEcho = g.flowEchoes|1, byFlow
+	if now < g.jam.watchUntil {
+		g.jam.note(flow, content, m.place, now)
 	}
 	switch {
 	case g.cut != nil:
-		g.verify(f, content, (crossed && s.touches(g.cut)) || (now < g.drainedAt && byFlow.touches(g.cut)), now)
-	case crossed && g.probe.phase == idle && g.suspects(s, now):
+		g.verify(f, content, (crossed && s.touches(g.cut)) || (now < g.jam.drainedAt && g.jam.flows[flow%flowSlots].touches(g.cut)), now)
+	case crossed && g.probe.phase == idle && g.suspects(s, now) && !b.neighbourProbes():
 		g.turn = r.random.Float64()
-		r.startProbe(m.bridge, s, now)
+		r.startProbe(b, s, now)
 	}
 	return g.probe.phase != idle && r.probeFrame(m, content, from, f, now)
 }

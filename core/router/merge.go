@@ -11,6 +11,7 @@ const (
 	window     = 1 << 16
 	maxStreams = 2048
 	maxHeld    = 1 << 14
+	maxFlows   = 1 << 12
 )
 
 // merger joins the copies that come by several paths. The first copy of a frame wins.
@@ -22,7 +23,10 @@ type merger struct {
 	waiting []*stream // those that hold frames
 }
 
-type streamKey struct{ gateway, stream uint32 }
+type streamKey struct {
+	gateway, stream uint32
+	group           *endpoint
+}
 
 // stream is what has come of one origin's numbered frames.
 type stream struct {
@@ -33,19 +37,25 @@ type stream struct {
 	seen           [window / 64]uint64
 	paths          []path
 	held           []heldFrame // in order
-	// latest remembers what was last let through of some flows, by their hash.
-	latest [128]struct{ flow, seq uint32 }
+	// latest holds the number last let through of each flow, by its hash. It became earlier,
+	// at the number turned, when it was last full. Nothing is known of frames up to forgotten.
+	latest, earlier   map[uint64]uint32
+	turned, forgotten uint32
 }
 
 type path struct {
 	from   *endpoint
 	newest uint32
+	// assumed is set while the path has brought nothing: the sender may not use it.
+	assumed bool
 }
 
 type heldFrame struct {
 	frame.Frame
 	from  *endpoint
 	until frame.Time
+	// bystander marks a frame that a probe holds only to keep its place.
+	bystander bool
 }
 
 func after(a, b uint32) bool { return int32(a-b) > 0 }
@@ -55,16 +65,15 @@ func (r *Router) merge(from *endpoint, f *frame.Frame, now frame.Time) {
 		r.watch(from, f, now)
 		return
 	}
-	s, seq := r.merger.streamOf(f.Origin, now), f.Origin.Seq
+	s, seq := r.merger.streamOf(from, f.Origin, now), f.Origin.Seq
 	s.notePath(from, seq)
-	alone := len(s.paths) == 1
 	switch known, inWindow := s.mark(seq); {
 	case known:
 		if slices.ContainsFunc(s.paths, func(p path) bool { return p.from.gateway != from.gateway }) {
 			r.lapped.note("frames come by two ways, of which one ends at ", from, now)
 		}
 		r.settle(from.Endpoint, f, stopDuplicate)
-	case alone:
+	case len(s.paths) == 1 && len(s.held) == 0:
 		r.pass(s, from, f, now)
 	case !inWindow, !after(seq, s.passed) && s.overtaken(f):
 		r.settle(from.Endpoint, f, stopOvertaken)
@@ -78,17 +87,30 @@ func (r *Router) merge(from *endpoint, f *frame.Frame, now frame.Time) {
 	}
 }
 
-func (m *merger) streamOf(o frame.Origin, now frame.Time) *stream {
-	key := streamKey{o.Gateway, o.Stream}
+func (m *merger) streamOf(from *endpoint, o frame.Origin, now frame.Time) *stream {
+	key := streamKey{o.Gateway, o.Stream, from.group}
 	if m.last == nil || m.last.key != key {
 		if m.last = m.streams[key]; m.last == nil {
 			m.makeRoom()
-			m.last = &stream{key: key, newest: o.Seq - 1, passed: o.Seq - 1}
+			m.last = newStream(key, o.Seq, from.twins)
 			m.streams[key] = m.last
 		}
 	}
 	m.last.usedAt = now
 	return m.last
+}
+
+// newStream expects the stream on the twins too, which may bring frames from before the first.
+func newStream(key streamKey, first uint32, twins []*endpoint) *stream {
+	s := &stream{key: key, newest: first - 1, passed: first - 1, latest: map[uint64]uint32{}, earlier: map[uint64]uint32{}}
+	if len(twins) > 0 {
+		s.passed -= min(s.passed, window/2) // numbers start at 1
+	}
+	s.turned, s.forgotten = s.passed, s.passed
+	for _, twin := range twins {
+		s.paths = append(s.paths, path{from: twin, newest: s.passed, assumed: true})
+	}
+	return s
 }
 
 func (m *merger) makeRoom() {
@@ -107,13 +129,13 @@ func (m *merger) makeRoom() {
 func (s *stream) notePath(from *endpoint, seq uint32) {
 	for i := range s.paths {
 		if p := &s.paths[i]; p.from == from {
-			if after(seq, p.newest) {
-				p.newest = seq
+			if p.assumed || after(seq, p.newest) {
+				p.newest, p.assumed = seq, false
 			}
 			return
 		}
 	}
-	s.paths = append(s.paths, path{from, seq})
+	s.paths = append(s.paths, path{from: from, newest: seq})
 }
 
 // mark notes seq, and returns whether it had been seen and whether that can be told.
@@ -140,20 +162,37 @@ func (s *stream) mayFill(seq uint32) bool {
 	return slices.ContainsFunc(s.paths, func(p path) bool { return p.from.up && after(seq, p.newest) })
 }
 
-// overtaken reports whether a later value of the same flow has been let through.
+// overtaken reports, of a late frame, whether a later value of its flow may have been let through.
 func (s *stream) overtaken(f *frame.Frame) bool {
-	flow := uint32(flowHash(f))
-	latest := &s.latest[flow%uint32(len(s.latest))]
-	return latest.flow == flow && after(latest.seq, f.Origin.Seq)
+	flow, seq := flowHash(f), f.Origin.Seq
+	later := func(n uint32) bool { return after(n, seq) && !after(n, s.passed) }
+	latest, known := s.latest[flow]
+	if !known {
+		latest, known = s.earlier[flow]
+	}
+	return later(s.forgotten) || (known && later(latest))
+}
+
+func (s *stream) remember(f *frame.Frame) {
+	if len(s.latest) >= maxFlows {
+		clear(s.earlier)
+		if s.latest, s.earlier = s.earlier, s.latest; after(s.turned, s.forgotten) {
+			s.forgotten = s.turned
+		}
+		s.turned = s.passed
+	}
+	s.latest[flowHash(f)] = f.Origin.Seq
 }
 
 func (r *Router) pass(s *stream, from *endpoint, f *frame.Frame, now frame.Time) {
 	if after(f.Origin.Seq, s.passed) {
 		s.passed = f.Origin.Seq
 	}
-	flow := uint32(flowHash(f))
-	latest := &s.latest[flow%uint32(len(s.latest))]
-	latest.flow, latest.seq = flow, f.Origin.Seq
+	if len(s.paths) > 1 {
+		s.remember(f)
+	} else { // one path keeps the order of a flow by itself
+		s.turned, s.forgotten = s.passed, s.passed
+	}
 	r.watch(from, f, now)
 }
 
@@ -170,7 +209,7 @@ func (r *Router) hold(s *stream, from *endpoint, f *frame.Frame, now frame.Time)
 	if at < len(s.held) {
 		until = min(until, s.held[at].until)
 	}
-	s.held = slices.Insert(s.held, at, heldFrame{f.Clone(), from, until})
+	s.held = slices.Insert(s.held, at, heldFrame{Frame: f.Clone(), from: from, until: until})
 	for ; at > 0 && s.held[at-1].until > until; at-- { // those before it must leave by then too
 		s.held[at-1].until = until
 	}
@@ -179,9 +218,12 @@ func (r *Router) hold(s *stream, from *endpoint, f *frame.Frame, now frame.Time)
 func (r *Router) release(s *stream, now frame.Time) {
 	for len(s.held) > 0 {
 		h := &s.held[0]
-		if seq := h.Origin.Seq; after(seq, s.passed+1) && s.mayFill(seq) && now < h.until && len(s.held) <= maxHeld {
-			r.wakeAt(h.until)
-			return
+		if seq := h.Origin.Seq; after(seq, s.passed+1) && s.mayFill(seq) {
+			if now < h.until && len(s.held) <= maxHeld {
+				r.wakeAt(h.until)
+				return
+			}
+			s.paths = slices.DeleteFunc(s.paths, func(p path) bool { return p.assumed })
 		}
 		s.held = s.held[1:]
 		r.pass(s, h.from, &h.Frame, now)

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fieldgw/fieldgw/core/router"
 	"github.com/fieldgw/fieldgw/frame"
 )
 
@@ -80,4 +81,64 @@ func TestAnOldValueNeverFollowsANewerOne(t *testing.T) {
 	if f := far.fates("slow"); f.Dropped["overtaken"] != 1 {
 		t.Errorf("fates %+v", f)
 	}
+}
+
+func TestAnOldValueNeverFollowsANewerOneAmongManyFlows(t *testing.T) {
+	n, far := redundantPair(t, 1, 500*ms)
+	n.put("a", "001#00")
+	n.run(time.Second)
+	far.setPeer("slow/near", false)
+	n.lose = func(link string, f *frame.Frame) bool { return link == "fast" && f.ID == 1 && f.Data[0] == 1 }
+	n.put("a", "001#01 001#02")
+	for id := range 1500 {
+		n.put("a", fmt.Sprintf("%03X#", 2+id))
+	}
+	if n.run(2 * time.Second); slices.Contains(n.written["b"], "001#01") || far.fates("slow").Dropped["overtaken"] != 1 {
+		t.Errorf("the old value was sent, or not counted: %+v", far.fates("slow"))
+	}
+}
+
+func TestALinkMayFailBeforeTheOtherHasBroughtAnything(t *testing.T) {
+	for lost := range byte(3) {
+		n, _ := redundantPair(t, 1, 30*ms)
+		n.lose = func(link string, f *frame.Frame) bool { return link == "fast" && f.Data[0] == lost }
+		n.play("a", "001#00 001#01 001#02 001#03", "b: 001#00 001#01 001#02 001#03")
+	}
+}
+
+func TestALinkThatThePeerDoesNotUseIsNotWaitedForAgain(t *testing.T) {
+	n := newNetwork(t, 1)
+	n.add("near", "a fast=far slow=far", "[bridge.x]\nports = ['a', 'fast']")
+	n.bridge("far", "b fast=near slow=near", "")
+	n.lose = func(_ string, f *frame.Frame) bool { return f.ID == 2 }
+	n.put("a", "001# 002# 003#")
+	n.run(time.Second)
+	n.play("a", "002# 004#", "b: 004#")
+}
+
+func TestRemovingALinkKeepsTheOrderOfWhatWaitedForIt(t *testing.T) {
+	n, far := redundantPair(t, 1, 5*ms)
+	n.play("a", "001#00", "b: 001#00")
+	n.lose = func(link string, f *frame.Frame) bool { return link == "slow" || f.Data[0] == 1 }
+	n.play("a", "001#01 001#02")
+	old := far.Router
+	far.config = load(t, "far", "b fast=near", "[bridge.all]\nports = ['b', 'fast']")
+	far.Router = router.New(far.config, far, 2)
+	far.Inherit(old, n.now) // and a frame comes before the next Tick
+	n.play("a", "001#03", "b: 001#02 001#03")
+}
+
+func TestLinksThatLeadToDifferentPlacesAreNotMerged(t *testing.T) {
+	n := newNetwork(t, 1)
+	n.bridge("near", "a l=far m=far unused=far", "")
+	n.add("far", "b c l=near m=near unused=near", "[bridge.x]\nports = ['b', 'l']\n[route.y]\nfrom = 'm'\nto = 'c'")
+	n.delay["l"], n.delay["m"] = ms, 2*ms
+	n.play("a", "001#", "b: 001#", "c: 001#")
+}
+
+func TestLinksThatLeadToOnePlaceAreMerged(t *testing.T) {
+	n := newNetwork(t, 1)
+	n.bridge("near", "a l=far m=far", "")
+	n.add("far", "b l=near m=near", "[bridge.x]\nports = ['b', 'l']\n[route.y]\nfrom = 'm'\nto = 'b'")
+	n.play("a", "001#", "b: 001#")
 }

@@ -209,12 +209,16 @@ func (n *network) transmit(bus string, sender *node, f frame.Frame) {
 // put has a device send frames on a bus.
 func (n *network) put(bus, frames string) {
 	for text := range strings.FieldsSeq(frames) {
-		f, err := frame.Parse(text)
-		if err != nil {
-			n.t.Fatal(err)
-		}
-		n.transmit(bus, nil, f)
+		n.transmit(bus, nil, parse(n.t, text))
 	}
+}
+
+func parse(t testing.TB, text string) frame.Frame {
+	f, err := frame.Parse(text)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return f
 }
 
 // play puts frames on a bus, and checks what then appears on each, as "bus: frames".

@@ -1,6 +1,7 @@
 package router
 
 import (
+	"slices"
 	"time"
 
 	"github.com/fieldgw/fieldgw/core/lookup"
@@ -10,7 +11,7 @@ import (
 const (
 	// slack is allowed for scheduling, on top of the time that a lap has been seen to take.
 	slack        = 8 * time.Millisecond
-	probeRounds  = 2
+	probeRounds  = 3
 	longestRest  = time.Minute
 	maxProbeHeld = 8192
 )
@@ -34,6 +35,8 @@ type probe struct {
 	passed       int // rounds; -1 before the first release
 
 	held []heldFrame
+	// tested is how many of them are no bystanders.
+	tested int
 	// mustRelease is when a held frame has used up half of its life.
 	mustRelease frame.Time
 	// owed counts, by content, the released frames that have not come back.
@@ -51,6 +54,21 @@ func (r *Router) upTo(d time.Duration) time.Duration {
 	return time.Duration(r.random.Int64N(int64(d) + 1))
 }
 
+// neighbourProbes reports whether a bridge that shares a port with this one holds frames.
+// Two probes would release that port's frames out of order.
+func (b *bridge) neighbourProbes() bool {
+	for _, m := range b.members {
+		for _, e := range m.paths {
+			if slices.ContainsFunc(e.members, func(other *member) bool {
+				return other.bridge.guard != nil && other.bridge.guard.probe.phase != idle
+			}) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 func (r *Router) startProbe(b *bridge, s *sighting, now frame.Time) {
 	p := &b.guard.probe
 	*p = probe{suspect: *s, passed: -1, mustRelease: frame.Never, owed: map[uint64]int{},
@@ -65,22 +83,45 @@ func (r *Router) enter(p *probe, phase probePhase, length time.Duration, now fra
 
 // probeFrame returns whether the frame is being held.
 func (r *Router) probeFrame(m *member, content uint64, from *endpoint, f *frame.Frame, now frame.Time) bool {
-	b, p := m.bridge, &m.bridge.guard.probe
+	p := &m.bridge.guard.probe
+	if p.heard[m.place]++; p.phase == echoing && p.owed[content] > 0 {
+		p.owed[content]--
+		if p.missing--; p.missing == 0 {
+			r.enter(p, draining, min(now.Sub(p.began)/2, time.Duration(p.tested)*slack), now)
+		}
+	}
+	return r.holdForProbe(m.bridge, from, f, false, now)
+}
+
+// holdForProbe returns whether there was room. The frame leaves in time for every rule that may take it.
+func (r *Router) holdForProbe(b *bridge, from *endpoint, f *frame.Frame, bystander bool, now frame.Time) bool {
+	p, aged := &b.guard.probe, *f
 	if len(p.held) >= maxProbeHeld {
 		r.acquit(b, now)
 		return false
 	}
-	if p.heard[m.place]++; p.phase == echoing && p.owed[content] > 0 {
-		p.owed[content]--
-		if p.missing--; p.missing == 0 {
-			r.enter(p, draining, min(now.Sub(p.began)/2, time.Duration(len(p.held))*slack), now)
+	wanted := false
+	for _, m := range from.members {
+		if m.reaches(f) && !m.bridge.denies(m.bridge.withAddresses(f)) {
+			wanted = true
+			applyRule(&aged, &m.bridge.Rule)
 		}
 	}
-	aged := *f
-	applyRule(&aged, &b.Rule)
+	if from.index != nil {
+		for _, i := range from.index.Find(f) {
+			wanted = true
+			applyRule(&aged, &from.routes[i].rule)
+		}
+	}
+	if !wanted {
+		return false
+	}
+	if !bystander {
+		p.tested++
+	}
 	p.mustRelease = min(p.mustRelease, f.Entered.Add(aged.Deadline.Sub(f.Entered)/2))
 	r.wakeAt(p.mustRelease)
-	p.held = append(p.held, heldFrame{Frame: f.Clone(), from: from})
+	p.held = append(p.held, heldFrame{Frame: f.Clone(), from: from, bystander: bystander})
 	return true
 }
 
@@ -91,7 +132,7 @@ func (r *Router) advanceProbe(b *bridge, now frame.Time) {
 	switch p := &b.guard.probe; {
 	case now < min(p.until, p.mustRelease):
 		r.wakeAt(min(p.until, p.mustRelease))
-	case now < p.until, p.phase == echoing, len(p.held) == 0:
+	case now < p.until, p.phase == echoing, p.tested == 0:
 		r.acquit(b, now)
 	case p.phase == draining:
 		p.echoed, p.heard, p.echoTook = p.heard, p.echoed, now.Sub(p.releasedAt)
@@ -105,10 +146,12 @@ func (r *Router) advanceProbe(b *bridge, now frame.Time) {
 		p.passed++
 		clear(p.owed)
 		for i := range p.held {
-			p.owed[p.held[i].content()]++
+			if !p.held[i].bystander {
+				p.owed[p.held[i].content()]++
+			}
 		}
 		clear(p.heard)
-		p.missing, p.releasedAt, p.mustRelease = (3*len(p.held)+3)/4, now, frame.Never
+		p.missing, p.releasedAt, p.mustRelease = (3*p.tested+3)/4, now, frame.Never
 		r.enter(p, echoing, echoWindow, now)
 		r.releaseProbe(p, now)
 	}
@@ -129,7 +172,7 @@ func (h *heldFrame) content() uint64 { return contentHash(flowHash(&h.Frame), h.
 
 func (r *Router) releaseProbe(p *probe, now frame.Time) {
 	held := p.held
-	p.held = nil
+	p.held, p.tested = nil, 0
 	for i := range held {
 		r.forward(held[i].from, &held[i].Frame, now)
 	}
@@ -159,39 +202,11 @@ func (r *Router) convict(b *bridge, s *sighting, lap time.Duration, now frame.Ti
 	for i := range held {
 		h := &held[i]
 		content := h.content()
-		if seen := &g.sightings[content%sightingSlots]; seen.content == content && seen.otherSide == lookup.Nowhere {
-			r.forward(h.from, &h.Frame, now) // it has not been round
+		if seen := &g.sightings[content%sightingSlots]; h.bystander || seen.content != content || seen.otherSide == lookup.Nowhere {
+			r.forward(h.from, &h.Frame, now) // it is not known to have been round
 			continue
 		}
 		g.blocks[h.Flow()] = block{content: content, pairedAt: now}
 		r.settle(h.from.Endpoint, &h.Frame, stopLoop)
-	}
-}
-
-// BacklogEvery is how often Backlog is to be called for each field port.
-const BacklogEvery = 500 * time.Millisecond
-
-// Backlog tells the router how many frames wait for a working bus. A loop that fills a bus leaves
-// no room for a probe's echo. None is needed if a long queue does not shrink while nearly all
-// flows come from two sides.
-func (r *Router) Backlog(port int, frames uint64, now frame.Time) {
-	const long, reports = 256, 3
-	p := r.ports[port]
-	if p.overloaded++; frames < max(long, p.backlog*9/10) {
-		p.overloaded = 0
-	}
-	if p.backlog = frames; p.overloaded < reports {
-		return
-	}
-	for _, e := range p.endpoints {
-		if e == nil {
-			continue
-		}
-		for _, m := range e.members {
-			if g := m.bridge.guard; g != nil && g.cut == nil && mostlyEchoes(g.flowEchoes) && g.lastFlowEcho.crossings > 0 && now.Sub(g.lastFlowEcho.last) < echoWindow {
-				g.drainedAt = now.Add(2 * m.bridge.MaxAge)
-				r.convict(m.bridge, g.lastFlowEcho, m.bridge.MaxAge/4, now)
-			}
-		}
 	}
 }

@@ -47,13 +47,10 @@ func (r *Router) Inherit(old *Router, now frame.Time) {
 	for _, h := range rehome(old, probed, successors) {
 		r.forward(h.from, &h.Frame, now)
 	}
-	r.merger = old.merger
-	for _, s := range r.merger.streams {
-		for i := range s.paths {
-			s.paths[i].from = successors[s.paths[i].from]
-		}
-		s.paths = slices.DeleteFunc(s.paths, func(p path) bool { return p.from == nil })
+	for _, s := range old.merger.streams {
+		r.merger.inherit(s, successors)
 	}
+	r.merger.waiting = old.merger.waiting
 	for _, s := range r.merger.waiting {
 		s.held = rehome(old, s.held, successors)
 	}
@@ -78,6 +75,20 @@ func (r *Router) inheritPorts(old *Router) map[*endpoint]*endpoint {
 		}
 	}
 	return successors
+}
+
+// inherit takes over a stream, with those of its paths that are still there and in one group.
+func (m *merger) inherit(s *stream, successors map[*endpoint]*endpoint) {
+	was := s.paths
+	s.paths = nil
+	for _, p := range was {
+		if p.from = successors[p.from]; p.from != nil && (s.paths == nil || p.from.group == s.key.group) {
+			s.paths, s.key.group = append(s.paths, p), p.from.group
+		}
+	}
+	if other := m.streams[s.key]; s.paths != nil && (other == nil || after(s.newest, other.newest)) {
+		m.streams[s.key] = s
+	}
 }
 
 // rehome points held frames at the new endpoints, and drops those that have none.

@@ -4,7 +4,7 @@
 // A frame passes these stages, in the order in which it came from its port or peer:
 //
 //	admit    is it possible, and has it come full circle?   router.go
-//	merge    a second copy from a redundant link stops here  merge.go
+//	merge    a second copy from a redundant link stops here  merge.go, paths.go
 //	watch    a suspected loop is probed                      loop.go
 //	bridge   learn, filter, look up or flood                 bridge.go
 //	route    match, steps                                    route.go
@@ -107,6 +107,11 @@ type endpoint struct {
 	members []*member
 	index   *match.Index // of routes
 	routes  []routeEntry
+
+	// group stands for the peers whose copies are merged, and twins are those of them
+	// that are other links to the same gateway.
+	group *endpoint
+	twins []*endpoint
 }
 
 // New returns a router for a config, which it takes over. The seed must differ from
@@ -133,6 +138,7 @@ func New(c *config.Config, out Output, seed uint64) *Router {
 		r.bridges = append(r.bridges, r.newBridge(b))
 	}
 	r.buildRoutes()
+	r.groupPaths()
 	for _, n := range c.Notices {
 		r.notices = append(r.notices, &notice{Notice: n, paths: r.endpointsOf(n.Paths), to: r.endpointsOf(n.To)})
 	}
