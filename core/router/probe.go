@@ -11,7 +11,7 @@ import (
 const (
 	// slack is allowed for scheduling, on top of the time that a lap has been seen to take.
 	slack        = 8 * time.Millisecond
-	probeRounds  = 3
+	probeRounds  = 2
 	longestRest  = time.Minute
 	maxProbeHeld = 8192
 )
@@ -41,6 +41,8 @@ type probe struct {
 	mustRelease frame.Time
 	// owed counts, by content, the released frames that have not come back.
 	owed map[uint64]int
+	// stray is set if an earlier round's quiet was not complete. It then takes one more round.
+	stray bool
 	// missing is how many of them it still takes to make an echo.
 	missing int
 	// echoed counts what came from each side from the release until the listening, which took
@@ -140,9 +142,10 @@ func (r *Router) advanceProbe(b *bridge, now frame.Time) {
 		r.enter(p, listening, 2*p.suspect.lap+slack+r.upTo(slack), now)
 	case p.passed >= 0 && !p.quiet(now):
 		r.acquit(b, now)
-	case p.passed == probeRounds-1:
+	case p.passed == probeRounds || (p.passed == probeRounds-1 && p.exact()):
 		r.convict(b, &p.suspect, p.suspect.lap, now)
 	default:
+		p.stray = p.passed >= 0 && !p.exact()
 		p.passed++
 		clear(p.owed)
 		for i := range p.held {
@@ -166,6 +169,11 @@ func (p *probe) quiet(now frame.Time) bool {
 		}
 	}
 	return true
+}
+
+// exact reports whether the quiet was complete in every round.
+func (p *probe) exact() bool {
+	return !p.stray && !slices.ContainsFunc(p.heard, func(heard int) bool { return heard > 0 })
 }
 
 func (h *heldFrame) content() uint64 { return contentHash(flowHash(&h.Frame), h.Data) }

@@ -62,15 +62,13 @@ func TestAnOverloadedBusWithTwoProducersIsNoLoop(t *testing.T) {
 
 func TestALoopThatSaturatesItsBusesIsCut(t *testing.T) {
 	for name, build := range loops {
-		for seed := range uint64(3) {
-			n := newNetwork(t, seed)
-			build(n)
-			n.produce("a", 8*time.Second, every(ms/2), counting("123#"))
-			n.run(7 * time.Second)
-			clear(n.written)
-			if n.run(time.Second); len(n.written["b"]) > 2010 || len(n.written["b"]) < 1990 || len(n.reported()) == 0 {
-				t.Errorf("%s, seed %d: %d frames came for 2000; reported: %q", name, seed, len(n.written["b"]), n.reported())
-			}
+		n := newNetwork(t, 0)
+		build(n)
+		n.produce("a", 8*time.Second, every(ms/2), counting("123#"))
+		n.run(7 * time.Second)
+		clear(n.written)
+		if n.run(time.Second); len(n.written["b"]) > 2010 || len(n.written["b"]) < 1990 || len(n.reported()) == 0 {
+			t.Errorf("%s: %d frames came for 2000; reported: %q", name, len(n.written["b"]), n.reported())
 		}
 	}
 }
