@@ -24,6 +24,9 @@ const (
 	tagDissector                    = 12
 )
 
+// Wireshark knows a CAN FD frame by a bit in its flags, which Linux calls CANFD_FDF.
+const atFDFlags, fdFrameBit = 5, 0x04
+
 // Writer writes one capture. Each event is flushed, so that a pipe shows it at once.
 type Writer struct {
 	ng         *pcapgo.NgWriter
@@ -105,6 +108,9 @@ func encode(text string, link layers.LinkType) []byte {
 	packet, dissector := []byte(text), "data-text-lines"
 	if f, err := frame.Parse(text); err == nil && f.Bus == frame.CAN {
 		packet, dissector = canframe.Encode(new(canframe.Raw), &f), "can-hostendian"
+		if f.Has(frame.FD) {
+			packet[atFDFlags], dissector = packet[atFDFlags]|fdFrameBit, "canfd"
+		}
 		if link == linkSocketCAN {
 			binary.BigEndian.PutUint32(packet, canframe.IDWord(&f))
 		}

@@ -43,7 +43,7 @@ func TestExitStatuses(t *testing.T) {
 	for line, want := range map[string]int{
 		"version": 0, "drivers wlan": 0, "check good.toml": 0, "check --json good.toml": 0,
 		"check bad.toml": 1, "check none.toml": 1, "run bad.toml": 1, "status --control none.sock": 1, "drivers wlna": 1,
-		"chek": 2, "check": 2, "status --jsn": 2, "send a 12#": 2, "demo none": 2, "decode": 2, "decode modbus 00": 2, "run good.toml --log-level loud": 2,
+		"chek": 2, "dump --duration -1s": 2, "check": 2, "status --jsn": 2, "send a 12#": 2, "demo none": 2, "decode": 2, "decode modbus 00": 2, "run good.toml --log-level loud": 2,
 	} {
 		if out, log, exit := p.Command(strings.Fields(line)...); exit != want || out+log == "" {
 			t.Errorf("%s: exit status %d, want %d\n%s%s", line, exit, want, out, log)
@@ -150,10 +150,10 @@ func TestWiresharkReadsACapture(t *testing.T) {
 	const want = `a|0x00000001|2016|1||0000||filtered: denied|
 a|0x00000001|291|0||1122|||
 b|0x00000002|291|0||1122|||
-a|0x00000001|448585456|0||112233445566778899aabbcc|||
-b|0x00000002|448585456|0||112233445566778899aabbcc|||
+a|0x00000001|448585456||1|112233445566778899aabbcc|||
+b|0x00000002|448585456||1|112233445566778899aabbcc|||
 radio|0x00000001|448585456|0||33||peer crane,filtered: no_route|
-radio|0x00000001|801|0||44||peer crane,filtered: no_route|
+radio|0x00000001|801||1|44||peer crane,filtered: no_route|
 radio|0x00000001|802|1||||peer crane,filtered: no_route|
 radio|0x00000001|||||worldfip:id=0x601,state#55|peer crane,filtered: no_route|
 `
