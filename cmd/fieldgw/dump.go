@@ -26,6 +26,12 @@ type watchFlags struct {
 func (f *watchFlags) addTo(cmd *cobra.Command) {
 	cmd.Flags().IntVarP(&f.count, "count", "n", 0, "end after this many frames")
 	cmd.Flags().DurationVar(&f.duration, "duration", 0, "end after this time, as 10s")
+	cmd.PreRunE = func(*cobra.Command, []string) error {
+		if f.count < 0 || f.duration < 0 {
+			return usagef("--count and --duration cannot be negative")
+		}
+		return nil
+	}
 }
 
 // follow hands events to use, which returns whether one counts as a frame, until the

@@ -37,7 +37,7 @@ func (r *reader) readBridge(t *sdk.Table) *Bridge {
 	b := &Bridge{
 		Rule:        readRule(t),
 		Members:     members.all(),
-		Allow:       match.Read(t, "allow", bus),
+		Allow:       readSelection(t, "allow", bus),
 		Deny:        match.Read(t, "deny", bus),
 		Addressing:  lookup.Addressing(t.Enum("addressing", string(lookup.Plain), string(lookup.Plain), string(lookup.J1939), string(lookup.CANopen))),
 		Learn:       t.Bool("learn", true),
@@ -45,6 +45,9 @@ func (r *reader) readBridge(t *sdk.Table) *Bridge {
 		MaxEntries:  t.Int("max_entries", 4096, 1, 1<<20),
 		DetectLoops: t.Bool("detect_loops", true),
 		Static:      map[lookup.Key]Endpoint{},
+	}
+	if b.Deny.HasEmptyTable() && !t.Failed() {
+		t.Warnf("deny", "an empty table stands for every frame, so none crosses; leave the key out to deny nothing")
 	}
 	switch {
 	case members.uncertain:

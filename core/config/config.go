@@ -123,12 +123,14 @@ func Read(document *Document, drivers Drivers) (*Config, error) {
 	r.Plugins = readPlugins(document.Table)
 	r.readPorts(drivers)
 	r.readLibrary()
-	for _, t := range document.Named("bridge") {
+	bridges, routes := document.Named("bridge"), document.Named("route")
+	for _, t := range bridges {
 		r.Bridges = append(r.Bridges, r.readBridge(t))
 	}
-	for _, t := range document.Named("route") {
+	for _, t := range routes {
 		r.Routes = append(r.Routes, r.readRoute(t))
 	}
+	r.checkRedundancy(bridges, routes)
 	for _, t := range document.Named("notify") {
 		r.Notices = append(r.Notices, r.readNotice(t))
 	}

@@ -90,6 +90,13 @@ from = "a"
 to = "b"
 match = { src = 3 }     # no src or dst
 
+[bridge.shut]
+ports = ["a", "b"]
+allow = []              # warning: bridge.shut.allow: an empty list matches nothing
+[bridge.closed]
+ports = ["a", "b"]
+deny = {}               # stands for every frame
+
 [notify.stop]
 peer = "crane"
 to = "dp"
@@ -175,5 +182,18 @@ func BenchmarkParse(b *testing.B) {
 				}
 			}
 		})
+	}
+}
+
+func TestARuleWithOneOfTwoRedundantLinksGetsAWarning(t *testing.T) {
+	const redundant = ports + "cable = { driver = 'link', peers = 'crane' }\n[bridge.x]\nports = ['a', 'radio', 'cable']\n[route.log]\nto = 'b'\n"
+	for from, want := range map[string]int{"'cable'": 1, "'radio'": 1, "['radio/crane', 'cable']": 0, "'radio/cart'": 0} {
+		c, problems := parse(redundant + "from = " + from)
+		if c == nil {
+			t.Fatal(problems)
+		}
+		if len(c.Warnings) != want || (want > 0 && !strings.Contains(c.Warnings.Error(), "route.log.from")) {
+			t.Errorf("from = %s: warnings %v", from, c.Warnings)
+		}
 	}
 }

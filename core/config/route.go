@@ -38,7 +38,7 @@ func (r *reader) readRoute(t *sdk.Table) *Route {
 	from, to := r.readEnds(t, "from"), r.readTargets(t, "to")
 	route := &Route{Rule: readRule(t), From: from.endpoints, To: to.all(), Priority: t.Int("priority", -1, 0, frame.MaxPriority)}
 	bus := soleBus(from.buses())
-	route.Match = match.Read(t, "match", bus)
+	route.Match = readSelection(t, "match", bus)
 	if bus == frame.CAN && usesAddresses(route.Match) {
 		t.Errorf("match", `CAN frames have no src or dst; match a part of the identifier with a mask, as id = "0x21/0xFF"`)
 	}
@@ -48,6 +48,15 @@ func (r *reader) readRoute(t *sdk.Table) *Route {
 			t.Value("from"), t.Value("to"), t.Value("match"), t.Value("steps"))
 	}
 	return route
+}
+
+// readSelection reads the match that a rule's frames must meet.
+func readSelection(t *sdk.Table, key string, bus frame.Bus) *match.Match {
+	m := match.Read(t, key, bus)
+	if m != nil && len(m.Conditions) == 0 {
+		t.Warnf(key, "an empty list matches nothing; leave the key out to match everything")
+	}
+	return m
 }
 
 func usesAddresses(m *match.Match) bool {

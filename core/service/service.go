@@ -22,8 +22,9 @@ import (
 // Run runs a config until ctx ends.
 func Run(ctx context.Context, c *config.Config, catalog host.Catalog, log *slog.Logger) error {
 	hangUps := make(chan os.Signal, 1)
-	signal.Notify(hangUps, syscall.SIGHUP, syscall.SIGPIPE) // a closed log must not end the forwarding
+	signal.Notify(hangUps, syscall.SIGHUP)
 	defer signal.Stop(hangUps)
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a closed log must not end the forwarding
 	server, err := admin.Listen(c)
 	if err != nil {
 		return err
@@ -41,10 +42,8 @@ func Run(ctx context.Context, c *config.Config, catalog host.Catalog, log *slog.
 			ready = nil
 			log.Info("gateway is running", "name", c.Gateway.Name, "control", c.Gateway.Control)
 			tell(daemon.SdNotifyReady)
-		case received := <-hangUps:
-			if received == syscall.SIGHUP {
-				reload(g, log)
-			}
+		case <-hangUps:
+			reload(g, log)
 		case <-ctx.Done():
 			tell(daemon.SdNotifyStopping)
 			logTotals(g.Stop(), log)

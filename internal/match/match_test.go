@@ -62,6 +62,11 @@ func TestMistakesAreNamed(t *testing.T) {
 		`{ length = "1-65" }`:                  "0 to 64",
 		`{ data = "00 11", data_mask = "FF" }`: "equally long",
 		`{ data = "00 11", data_at = 63 }`:     "at most 64",
+		`{ remote = true, fd = true }`:         "no remote frames",
+		`{ remote = true, data = "00" }`:       "has no data",
+		`{ fd = false, length = 12 }`:          "at most 8 bytes",
+		`{ length = "0-1", data = "00 11" }`:   "length allows at most 1",
+		`{ id = 1, except = {} }`:              "every frame",
 		`{ data_at = 1 }`:                      `"data" is required`,
 	} {
 		if _, problems := read(text, frame.CAN); len(problems) != 1 || !strings.Contains(problems[0].Message, want) {

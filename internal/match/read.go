@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -78,7 +79,36 @@ func readCondition(t *sdk.Table, bus frame.Bus) *Condition {
 	c.Length = readSet(t, "length", uint32(limits.Payload), parseLength)
 	c.readData(t, limits.Payload)
 	c.Except = Read(t, "except", bus)
+	if conflict := c.conflict(); conflict != "" && !t.Failed() {
+		t.Errorf("", "no frame can match, as %s", conflict)
+	}
 	return c
+}
+
+// conflict says why the condition's keys cannot all hold, or returns "".
+func (c *Condition) conflict() string {
+	shortest, longest := c.Length.Bounds()
+	needed, remote := uint32(c.DataAt+len(c.Data)), c.Flags&frame.Remote != 0
+	switch classic := remote || (c.FlagMask&^c.Flags)&frame.FD != 0; {
+	case remote && c.Flags&frame.FD != 0:
+		return "CAN FD has no remote frames"
+	case remote && len(c.Data) > 0:
+		return "a remote frame has no data"
+	case classic && max(shortest, needed) > frame.MaxClassicPayload:
+		return "a classic CAN frame holds at most 8 bytes"
+	case needed > longest:
+		return fmt.Sprintf("data ends at byte %d and length allows at most %d", needed, longest)
+	case c.Except.HasEmptyTable():
+		return "an empty table in except stands for every frame"
+	}
+	return ""
+}
+
+// HasEmptyTable reports whether one of the match's conditions asks for nothing.
+func (m *Match) HasEmptyTable() bool {
+	return m != nil && slices.ContainsFunc(m.Conditions, func(c *Condition) bool {
+		return c.Bus == frame.AnyBus && c.FlagMask == 0 && c.ID == nil && c.Length == nil && len(c.Data) == 0 && c.Except == nil
+	})
 }
 
 func (c *Condition) require(flag frame.Flags, set bool) {
