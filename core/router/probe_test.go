@@ -20,7 +20,7 @@ func (n *network) produce(bus string, length time.Duration, gap func() time.Dura
 }
 
 func every(d time.Duration) func() time.Duration { return func() time.Duration { return d } }
-func always(text string) func(int) string        { return func(int) string { return text } }
+func sameBytes(int) string                       { return "123#11" }
 
 func counting(id string) func(int) string {
 	return func(i int) string { return fmt.Sprintf("%s%04X", id, i) }
@@ -33,7 +33,7 @@ func TestIrregularProducersOfTheSameBytesAreNoLoop(t *testing.T) {
 			n, random := newNetwork(t, seed), rand.New(rand.NewPCG(seed, 1))
 			n.bridge("g", "a b", "")
 			gap := func() time.Duration { return time.Duration(random.ExpFloat64() * float64(mean)) }
-			a, b := n.produce("a", 500*mean, gap, always("123#11")), n.produce("b", 500*mean, gap, always("123#11"))
+			a, b := n.produce("a", 500*mean, gap, sameBytes), n.produce("b", 500*mean, gap, sameBytes)
 			if n.run(500*mean + time.Second); len(n.written["b"]) != len(*a) || len(n.written["a"]) != len(*b) {
 				convicted++
 			}
@@ -76,8 +76,8 @@ func TestALoopThatSaturatesItsBusesIsCut(t *testing.T) {
 func TestAProbeLetsNoRouteExpire(t *testing.T) {
 	n := newNetwork(t, 1)
 	n.add("g", "a b c", "[bridge.x]\nports = ['a', 'b']\n[route.r]\nfrom = 'a'\nto = 'c'\nmax_age = '10ms'")
-	sent := n.produce("a", 5*time.Second, every(20*ms), always("123#11"))
-	n.produce("b", 5*time.Second, every(20*ms), always("123#11"))
+	sent := n.produce("a", 5*time.Second, every(20*ms), sameBytes)
+	n.produce("b", 5*time.Second, every(20*ms), sameBytes)
 	if n.run(6 * time.Second); len(n.written["c"]) != len(*sent) {
 		t.Errorf("%d of %d frames came", len(n.written["c"]), len(*sent))
 	}
@@ -88,7 +88,7 @@ func TestProbesOfBridgesThatShareAPortKeepItsOrder(t *testing.T) {
 		n := newNetwork(t, seed)
 		n.add("g", "a b c z", "[bridge]\nx.ports = ['a', 'b']\ny.ports = ['a', 'c']\n[route.r]\nfrom = 'a'\nto = 'z'")
 		for _, bus := range []string{"a", "b", "c"} {
-			n.produce(bus, 3*time.Second, every(5*ms), always("123#11"))
+			n.produce(bus, 3*time.Second, every(5*ms), sameBytes)
 		}
 		sent := n.produce("a", 3*time.Second, every(23*ms), counting("200#"))
 		n.run(4 * time.Second)
@@ -101,8 +101,8 @@ func TestProbesOfBridgesThatShareAPortKeepItsOrder(t *testing.T) {
 func TestDeniedFramesStartNoProbe(t *testing.T) {
 	n := newNetwork(t, 1)
 	g := n.bridge("g", "a b", "deny = { id = 0x123 }")
-	n.produce("a", time.Second, every(5*ms), always("123#11"))
-	n.produce("b", time.Second, every(5*ms), always("123#11"))
+	n.produce("a", time.Second, every(5*ms), sameBytes)
+	n.produce("b", time.Second, every(5*ms), sameBytes)
 	for range 1000 {
 		if n.run(ms); g.fates("a").Held > 0 {
 			t.Fatal("frames are held")
