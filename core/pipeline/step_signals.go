@@ -124,7 +124,7 @@ func (t *translation) Apply(f *frame.Frame, c *Context) *Stop {
 		f.Origin, f.Hops = frame.Origin{}, 0
 	}
 	if t.isState() {
-		f.Deadline = frame.Never // it says how long the value is good, and only the inputs know that
+		f.Deadline = f.Entered.Add(t.maxAge) // the source's own deadline is its input's affair
 	}
 	t.fill(f, c.Now)
 	return nil

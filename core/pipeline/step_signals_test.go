@@ -184,6 +184,13 @@ func TestSignalProblems(t *testing.T) {
 	}
 }
 
+func TestAMistakeDoesNotHideTheNext(t *testing.T) {
+	r, err := readRig(`steps = [{ op = "signals", target = "Status", map.rpm = "Engine.Sped" }, { op = "counter", at = 4 }]` + plantLibrary)
+	if err != nil || len(r.problems) != 2 || !strings.Contains(r.problems[1], "this step needs 5 bytes") {
+		t.Error(r.problems, err)
+	}
+}
+
 func TestDescribe(t *testing.T) {
 	library := newRig(t, plantLibrary+"[message.Local]\nlike = \"Drive\"\nid = 0x100\nports = \"can2\"").route.Library
 	for _, c := range []struct {

@@ -52,6 +52,9 @@ var stepReaders = map[string]stepReader{
 
 var opNames = slices.Sorted(maps.Keys(stepReaders))
 
+// shapeSurvives lists the steps after which the frames are known even if the step has a mistake.
+var shapeSurvives = []string{"xor_checksum", "crc8", "set_priority", "copy", "swap", "counter", "rate_limit", "on_change", "signals"}
+
 // ReadSteps reads the key "steps" of a route's table. It also reports, even where
 // there are no steps, a route whose frames cannot leave by its destinations.
 func ReadSteps(t *sdk.Table, route Route) []Step {
@@ -68,7 +71,9 @@ func ReadSteps(t *sdk.Table, route Route) []Step {
 	for _, table := range tables {
 		step := readStep(table, r)
 		if table.Failed() {
-			r.shapes = []shape{anyShape(frame.AnyBus)} // one mistake, one report
+			if op, _ := table.Value("op").(string); !slices.Contains(shapeSurvives, op) {
+				r.shapes = []shape{anyShape(frame.AnyBus)} // one mistake, one report
+			}
 			continue
 		}
 		if len(steps) > 0 && joinBitwise(steps[len(steps)-1], step) {
