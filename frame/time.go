@@ -30,6 +30,9 @@ var goBase, kernelBase = alignClocks()
 // Now returns the current time without a system call.
 func Now() Time { return kernelBase + Time(time.Since(goBase)) }
 
+// TimeOf converts a result of time.Now, for code that needs one moment on both clocks.
+func TimeOf(t time.Time) Time { return kernelBase + Time(t.Sub(goBase)) }
+
 // alignClocks pairs Go's monotonic reading, whose zero is hidden, with the
 // kernel's. The tightest of several tries wins, as one may be descheduled.
 func alignClocks() (base time.Time, kernel Time) {

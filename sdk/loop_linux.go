@@ -45,7 +45,7 @@ func StartSession(setup *Setup, frameSocket int, log *slog.Logger) (*Session, er
 
 func (s *Session) loop() {
 	priority, _ := strconv.Atoi(os.Getenv(poll.PriorityVariable)) // unset is 0
-	if err := poll.Realtime(priority); err != nil {
+	if err := s.set.Realtime(priority); err != nil {
 		s.runner.host.Log().Warn("the port runs without its real-time priority", "error", err)
 	}
 	for !s.stopping {
@@ -58,7 +58,7 @@ func (s *Session) loop() {
 		if s.core.Flush(s.set) != nil {
 			break
 		}
-		s.set.Wait(next)
+		s.set.Wait(s.now, next)
 	}
 	if s.stopping {
 		s.drain()
@@ -80,19 +80,22 @@ func (s *Session) drain() {
 	}
 }
 
-func (s *Session) readCore() (int, error) {
-	s.now = frame.Now()
-	return s.core.Read((*fromCore)(s))
-}
+func (s *Session) readCore() (int, error) { return s.core.Read((*fromCore)(s)) }
 
 func (s *Session) pollPort() frame.Time {
-	s.now, s.unpolled = frame.Now(), 0
+	if s.unpolled != 1 { // a lone frame has just read the clock
+		s.now = frame.Now()
+	}
+	s.unpolled = 0
 	return s.runner.Poll(s.now)
 }
 
 type fromCore Session
 
 func (c *fromCore) Frame(f *frame.Frame) {
+	if c.unpolled == 0 {
+		c.now = frame.Now()
+	}
 	c.runner.Enqueue(f, c.now)
 	if c.unpolled++; c.unpolled >= min(pollEvery, c.runner.setup.Queue.Size) {
 		(*Session)(c).pollPort()

@@ -37,7 +37,7 @@ func Serve(driver Driver) {
 	go s.exitOnSignal()
 	plugin.Serve(&plugin.ServeConfig{
 		HandshakeConfig: control.Handshake,
-		GRPCServer:      plugin.DefaultGRPCServer,
+		GRPCServer:      control.NewServer,
 		Logger:          hclog.NewNullLogger(),
 		VersionedPlugins: control.Plugins(map[string]control.Method{
 			control.Describe: func(func(any) error) (any, error) { return driver.Described(), nil },

@@ -18,8 +18,14 @@ type loop struct {
 	wires  []*wire // in the order of the config's ports
 	taps   taps
 	now    frame.Time
+	routed int // frames since now was read
 	done   bool
 }
+
+// staleAfter is how many frames may share a reading of the clock with the next port's.
+const staleAfter = 16
+
+func (l *loop) readClock() { l.now, l.routed = frame.Now(), 0 }
 
 func startLoop(priority int) (*loop, error) {
 	set, err := poll.New()
@@ -28,7 +34,7 @@ func startLoop(priority int) (*loop, error) {
 	}
 	l, refusal := &loop{set: set, ended: make(chan struct{})}, make(chan error)
 	go func() {
-		err := poll.Realtime(priority)
+		err := set.Realtime(priority)
 		l.done = err != nil
 		refusal <- err
 		l.run()
@@ -43,8 +49,8 @@ func (l *loop) run() {
 	defer close(l.ended)
 	defer l.set.Close()
 	for next := frame.Never; !l.done; {
-		l.set.Wait(next)
-		l.now = frame.Now()
+		l.set.Wait(l.now, next)
+		l.readClock()
 		for _, w := range l.wires {
 			if w.open && l.set.Ready(w.end.FD())&poll.Readable != 0 {
 				w.read()
@@ -68,7 +74,7 @@ func (l *loop) run() {
 // do runs fn between two frames. It returns false if the loop has ended.
 func (l *loop) do(fn func()) bool {
 	return l.set.Do(func() {
-		l.now = frame.Now()
+		l.readClock()
 		fn()
 	}) == nil
 }
@@ -125,7 +131,9 @@ type wire struct {
 
 // read returns whether there may be more.
 func (w *wire) read() bool {
-	w.loop.now = frame.Now()
+	if w.loop.routed > staleAfter {
+		w.loop.readClock()
+	}
 	messages, err := w.end.Read(w)
 	if err != nil {
 		w.shut(err)
@@ -134,7 +142,10 @@ func (w *wire) read() bool {
 }
 
 // Frame implements pipe.Handler.
-func (w *wire) Frame(f *frame.Frame) { w.loop.router.Route(w.port, f, w.loop.now) }
+func (w *wire) Frame(f *frame.Frame) {
+	w.loop.routed++
+	w.loop.router.Route(w.port, f, w.loop.now)
+}
 
 // Peer implements pipe.Handler.
 func (w *wire) Peer(peer uint16, up bool) { w.loop.router.Peer(w.port, peer, up, w.loop.now) }

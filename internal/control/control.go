@@ -36,6 +36,14 @@ const (
 // Handshake tells a driver that it was started by fieldgw and not by hand.
 var Handshake = plugin.HandshakeConfig{MagicCookieKey: "FIELDGW_DRIVER", MagicCookieValue: "fieldgw"}
 
+// window is fixed, because gRPC would measure the line for it with a ping after every call.
+const window = 1 << 20
+
+// NewServer is go-plugin's GRPCServer for a driver.
+func NewServer(options []grpc.ServerOption) *grpc.Server {
+	return grpc.NewServer(append(options, grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(window))...)
+}
+
 // Empty is the body of a call that has nothing to say.
 type Empty struct{}
 

@@ -76,7 +76,8 @@ func Launch(ctx context.Context, program Program, frameSocket int, log *slog.Log
 		HandshakeConfig: Handshake, VersionedPlugins: Plugins(nil), AllowedProtocols: []plugin.Protocol{plugin.ProtocolGRPC},
 		Cmd: p.cmd, SkipHostEnv: true, StartTimeout: max(timeout, time.Millisecond),
 		Logger: hclog.NewNullLogger(), Stderr: p.output, SyncStdout: io.Discard, SyncStderr: &output{log: log},
-		GRPCDialOptions: []grpc.DialOption{grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReply)), grpc.WithIdleTimeout(0)},
+		GRPCDialOptions: []grpc.DialOption{grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReply)), grpc.WithIdleTimeout(0),
+			grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window)},
 	})
 	started := make(chan error, 1)
 	go func() {

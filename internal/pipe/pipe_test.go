@@ -36,7 +36,7 @@ func TestAReaderThatStallsLosesNothingThatWasAccepted(t *testing.T) {
 	var got recorder
 	for writer.Backlog() > 0 || got.peers == 0 {
 		_, err := reader.Read(&got)
-		set.Wait(0)
+		set.Wait(0, 0)
 		if err := errors.Join(err, writer.Flush(set)); err != nil {
 			t.Fatal(err)
 		}

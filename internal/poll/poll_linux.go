@@ -8,8 +8,6 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -25,10 +23,8 @@ const (
 	Writable Events = unix.POLLOUT
 )
 
-// hotFor is how long after the last event the loop still waits without telling
-// Go's scheduler. That saves the scheduler's hand-offs on every frame, but keeps
-// its monitor thread ticking, which an idle gateway should not pay for.
-const hotFor = 30 * time.Millisecond
+// The set's own descriptors come first.
+const wakeIndex, alarmIndex = 0, 1
 
 // ErrClosed is returned by Do once the set is closed.
 var ErrClosed = errors.New("the forwarding loop has ended")
@@ -36,9 +32,12 @@ var ErrClosed = errors.New("the forwarding loop has ended")
 // Set is what one loop waits for. Only Wake and Do may be called from other
 // goroutines.
 type Set struct {
-	fds      []unix.PollFd // the first is the wake-up eventfd
-	hotUntil frame.Time
-	timeout  unix.Timespec
+	fds      []unix.PollFd
+	realtime bool
+	warmth
+	alarmAt frame.Time // 0 if it has rung
+	alarm   unix.ItimerSpec
+	noWait  unix.Timespec
 
 	mu     sync.Mutex
 	wakeFD int // -1 once closed
@@ -56,7 +55,14 @@ func New() (*Set, error) {
 	if err != nil {
 		return nil, fmt.Errorf("create eventfd: %w", err)
 	}
-	return &Set{wakeFD: fd, fds: []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}}, nil
+	alarm, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
+	if err != nil {
+		_ = unix.Close(fd)
+		return nil, fmt.Errorf("create timerfd: %w", err)
+	}
+	return &Set{wakeFD: fd, fds: []unix.PollFd{
+		wakeIndex: {Fd: int32(fd), Events: unix.POLLIN}, alarmIndex: {Fd: int32(alarm), Events: unix.POLLIN},
+	}}, nil
 }
 
 func (s *Set) find(fd int) int {
@@ -88,39 +94,9 @@ func (s *Set) Ready(fd int) Events {
 	return Events(found) & (Readable | Writable)
 }
 
-// Wait returns when a descriptor is ready, the time has come or Wake was called,
-// and now and then for no reason. Before it returns it runs what Do handed in.
-func (s *Set) Wait(until frame.Time) {
-	now := frame.Now()
-	hot := now < s.hotUntil
-	if hot {
-		until = min(until, s.hotUntil)
-	}
-	s.timeout = unix.NsecToTimespec(int64(min(max(until, now).Sub(now), time.Hour)))
-	var ready uintptr
-	var errno unix.Errno
-	if hot { // ppoll returns EINTR to the runtime's signals, so this cannot hang the collector
-		ready, _, errno = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&s.fds[0])), uintptr(len(s.fds)),
-			uintptr(unsafe.Pointer(&s.timeout)), 0, 0, 0)
-	} else {
-		ready, _, errno = unix.Syscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&s.fds[0])), uintptr(len(s.fds)),
-			uintptr(unsafe.Pointer(&s.timeout)), 0, 0, 0)
-	}
-	switch {
-	case errno != 0:
-		for i := range s.fds {
-			s.fds[i].Revents = 0
-		}
-	case s.fds[0].Revents != 0:
-		s.runJobs()
-	case ready > 0:
-		s.hotUntil = frame.Now().Add(hotFor)
-	}
-}
-
 func (s *Set) runJobs() {
 	var count [8]byte
-	_, _ = unix.Read(int(s.fds[0].Fd), count[:]) // only to reset it
+	_, _ = unix.Read(int(s.fds[wakeIndex].Fd), count[:]) // only to reset it
 	s.mu.Lock()
 	jobs := s.jobs
 	s.jobs = nil
@@ -128,9 +104,6 @@ func (s *Set) runJobs() {
 	for _, j := range jobs {
 		j.run()
 		j.done <- nil
-	}
-	if len(jobs) > 0 {
-		s.hotUntil = 0 // the callers were readied on this P: let the scheduler have it
 	}
 }
 
@@ -163,7 +136,7 @@ func (s *Set) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.wakeFD >= 0 {
-		_ = unix.Close(s.wakeFD)
+		_, _ = unix.Close(s.wakeFD), unix.Close(int(s.fds[alarmIndex].Fd))
 	}
 	for _, j := range s.jobs {
 		j.done <- ErrClosed

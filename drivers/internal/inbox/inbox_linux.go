@@ -98,11 +98,15 @@ func (b *Inbox) Read(wanted int) ([]Message, error) {
 	if errno != 0 && errno != unix.EAGAIN {
 		return nil, errno
 	}
-	now := readClocks()
+	now := before
 	for i := range got {
 		m, h := &b.messages[i], &b.headers[i]
 		m.Data, m.Flags = m.Data[:h.Size], h.Flags
-		m.At = arrival(b.readControl(h, now.wall), b.empty, now)
+		stamp := b.readControl(h, now.wall)
+		if stamp > now.wall && now == before { // it came during the call
+			now = readClocks()
+		}
+		m.At = arrival(stamp, b.empty, now)
 		b.rearm(i)
 	}
 	if got < wanted {

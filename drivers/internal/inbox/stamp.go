@@ -16,8 +16,8 @@ type instant struct {
 }
 
 func readClocks() instant {
-	wall := time.Now().UnixNano()
-	return instant{mono: frame.Now(), wall: wall}
+	now := time.Now()
+	return instant{mono: frame.TimeOf(now), wall: now.UnixNano()}
 }
 
 // arrival moves the kernel's wall-clock stamp to the monotonic clock. The datagram

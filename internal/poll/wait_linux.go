@@ -1,0 +1,122 @@
+package poll
+
+import (
+	"syscall"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fieldgw/fieldgw/frame"
+)
+
+// A loop is hot once it has woken hotAfter times with no pause of coolAfter. It then waits
+// without telling Go's scheduler, which saves several thread wake-ups for each frame. That keeps
+// the runtime's monitor ticking, which an idle gateway, heartbeats and all, should not pay for.
+const (
+	hotAfter  = 6
+	coolAfter = 50 * time.Millisecond
+	// yieldEvery is well below the 10 ms after which the runtime preempts a goroutine.
+	yieldEvery = 2 * time.Millisecond
+	// longestHotWait matters only where the runtime's signals, which end a hot wait sooner, are off.
+	longestHotWait = 250 * time.Millisecond
+)
+
+// The runtime keeps these three for packages outside it: https://go.dev/issue/67401.
+
+//go:linkname entersyscallblock runtime.entersyscallblock
+func entersyscallblock()
+
+//go:linkname exitsyscall runtime.exitsyscall
+func exitsyscall()
+
+// goyield starts a new time slice. Unlike runtime.Gosched, it wakes no other thread.
+//
+//go:linkname goyield runtime.goyield
+func goyield()
+
+// warmth follows how busy a loop is.
+type warmth struct {
+	wakes     int
+	woken     bool // the last wait did not end for a signal
+	wokenAt   frame.Time
+	yieldedAt frame.Time
+}
+
+func (w *warmth) hot(now frame.Time) bool {
+	if now.Sub(w.wokenAt) > coolAfter {
+		w.wakes = 0
+	}
+	if w.woken {
+		w.wakes, w.wokenAt = min(w.wakes+1, hotAfter), now
+	}
+	return w.wakes == hotAfter
+}
+
+// Wait returns when a descriptor is ready, the time has come or Wake was called,
+// and now and then for no reason. Before it returns it runs what Do handed in.
+// now is the loop's latest reading of the clock, which spares Wait its own.
+func (s *Set) Wait(now, until frame.Time) {
+	hot := s.hot(now)
+	if hot && !s.realtime && now.Sub(s.yieldedAt) > yieldEvery {
+		s.yieldedAt = now
+		goyield()
+	}
+	var errno syscall.Errno
+	switch {
+	case until <= now:
+		errno = ppoll(s.fds, &s.noWait)
+	case hot: // ppoll returns EINTR to the runtime's signals, so this cannot hang the collector
+		if until = min(until, now.Add(longestHotWait)); until < s.alarmAt || s.alarmAt == 0 {
+			s.setAlarm(until) // one that rings too early costs less than moving it for every frame
+		}
+		errno = ppoll(s.fds, nil)
+	default:
+		if until != s.alarmAt {
+			s.setAlarm(until)
+		}
+		errno = ppollAside(s.fds)
+	}
+	if errno != 0 {
+		for i := range s.fds {
+			s.fds[i].Revents = 0
+		}
+	}
+	if s.fds[alarmIndex].Revents != 0 {
+		s.alarmAt = 0
+	}
+	if s.woken = errno == 0; s.fds[wakeIndex].Revents != 0 {
+		s.runJobs()
+	}
+}
+
+// setAlarm also clears an alarm that has rung. A timeout on ppoll itself would have the kernel
+// read the clock and program a timer for every frame, and would be 50 µs late.
+func (s *Set) setAlarm(at frame.Time) {
+	s.alarmAt, s.alarm.Value = at, unix.Timespec{}
+	if at != frame.Never {
+		s.alarm.Value = unix.NsecToTimespec(int64(at))
+	}
+	_, _, _ = unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, uintptr(s.fds[alarmIndex].Fd), unix.TFD_TIMER_ABSTIME,
+		uintptr(unsafe.Pointer(&s.alarm)), 0, 0, 0) // our own descriptor and a valid time
+}
+
+//go:nosplit
+//go:norace
+func ppoll(fds []unix.PollFd, timeout *unix.Timespec) syscall.Errno {
+	_, _, errno := syscall.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(unsafe.SliceData(fds))), uintptr(len(fds)),
+		uintptr(unsafe.Pointer(timeout)), 0, 0, 0)
+	return errno
+}
+
+// ppollAside gives up the goroutine's processor first. After an ordinary system call, the
+// runtime's monitor wakes some sixty times before it does that.
+//
+//go:nosplit
+//go:norace
+func ppollAside(fds []unix.PollFd) syscall.Errno {
+	entersyscallblock()
+	errno := ppoll(fds, nil)
+	exitsyscall()
+	return errno
+}
