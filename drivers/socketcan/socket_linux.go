@@ -11,6 +11,7 @@ import (
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/canframe"
 	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/internal/mmsg"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -23,7 +24,7 @@ type socket struct {
 	in     *inbox.Inbox
 	echoed func(raw []byte, at frame.Time)
 
-	headers [canbus.Batch]inbox.Header
+	headers [canbus.Batch]mmsg.Header
 	vectors [canbus.Batch]unix.Iovec
 }
 
@@ -43,8 +44,7 @@ func openSocket(host *sdk.Host, name string, index int, confirming bool) (*socke
 		return nil, fmt.Errorf("bind to %s: %w", name, err)
 	}
 	for i := range s.headers {
-		s.headers[i].Iov = &s.vectors[i]
-		s.headers[i].SetIovlen(1)
+		s.headers[i].Attach(&s.vectors[i])
 	}
 	host.Watch(fd, sdk.Readable)
 	return s, nil
@@ -84,11 +84,10 @@ func (s *socket) Read(packets []medium.Packet) (n int, err error) {
 
 func (s *socket) Write(packets []medium.Packet) (written int, err error) {
 	for i := range packets {
-		s.vectors[i].Base = &packets[i].Data[0]
-		s.vectors[i].SetLen(len(packets[i].Data))
+		s.headers[i].Point(packets[i].Data)
 	}
 	for written < len(packets) { // only a call that writes nothing says why
-		n, errno := inbox.Call(unix.SYS_SENDMMSG, s.fd, s.headers[written:len(packets)])
+		n, errno := mmsg.Send(s.fd, s.headers[written:len(packets)])
 		if written += n; errno == unix.EAGAIN {
 			s.setBlocked(true)
 			break

@@ -67,101 +67,33 @@ func (p *busPath) Receive(until frame.Time, got func(uint32)) error {
 
 func (p *busPath) Close() { _, _ = p.from.Close(), p.to.Close() }
 
-// socketPath writes datagrams to sockets and reads them from one, by plain system calls.
-type socketPath struct {
-	from []int
-	to   int
-	// pack lays out the frames of one datagram, perDatagram at most.
-	pack        func(b []byte, first uint32, count int) []byte
-	unpack      func(datagram []byte, got func(uint32))
-	perDatagram int
-	buffer      [2048]byte
-}
-
-func (p *socketPath) Send(first uint32, count int) error {
-	for sent := 0; sent < count; {
-		number, n := first+uint32(sent), min(count-sent, p.perDatagram)
-		switch _, err := unix.Write(p.from[number%uint32(len(p.from))], p.pack(p.buffer[:0], number, n)); {
-		case err == nil:
-			sent += n
-		case errors.Is(err, unix.ENOBUFS), errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EINTR):
-			time.Sleep(100 * time.Microsecond) // a real bus is pushing back
-		default:
-			return fmt.Errorf("send: %w", err)
-		}
-	}
-	return nil
-}
-
-func (p *socketPath) Receive(until frame.Time, got func(uint32)) error {
-	for ready := [1]unix.PollFd{{Fd: int32(p.to), Events: unix.POLLIN}}; ; {
-		timeout := unix.NsecToTimespec(int64(max(until.Sub(frame.Now()), 0)))
-		if n, err := unix.Ppoll(ready[:], &timeout, nil); err == nil && n == 0 {
-			return nil
-		} else if err == nil {
-			break
-		}
-	}
-	for range 256 {
-		n, err := unix.Read(p.to, p.buffer[:])
-		if errors.Is(err, unix.EAGAIN) {
-			break
-		} else if err != nil {
-			return fmt.Errorf("receive: %w", err)
-		}
-		p.unpack(p.buffer[:n], got)
-	}
-	return nil
-}
-
-func (p *socketPath) Close() {
-	for _, fd := range append(p.from, p.to) {
-		_ = unix.Close(fd)
-	}
-}
-
-// attach opens a socket, and binds or connects it. The receiving one gets room for any burst.
-func (p *socketPath) attach(family, kind, protocol int, join func(int, unix.Sockaddr) error, address unix.Sockaddr, receiving bool) error {
-	fd, err := unix.Socket(family, kind|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, protocol)
-	if err != nil {
-		return err
-	}
-	const room = 8 << 20
-	if receiving {
-		if p.to = fd; unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, room) != nil {
-			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, room) // as much as this user may have
-		}
-	} else {
-		p.from = append(p.from, fd)
-	}
-	return join(fd, address)
-}
-
 // OpenCAN returns the path from one CAN interface to another.
 func OpenCAN(from, to string) (Path, error) {
 	var raw canframe.Raw
 	var data [8]byte
 	var f frame.Frame
-	p := &socketPath{to: -1, perDatagram: 1,
-		pack: func(_ []byte, number uint32, _ int) []byte {
+	p := &socketPath{perDatagram: 1,
+		pack: func(b []byte, number uint32, _ int) []byte {
 			f = probeFrame(&data, number)
-			return canframe.Encode(&raw, &f)
+			return append(b, canframe.Encode(&raw, &f)...)
 		},
 		unpack: func(datagram []byte, got func(uint32)) {
 			if canframe.Decode(datagram, &f) == nil && f.ID == probeID && len(f.Data) == len(data) {
 				got(binary.BigEndian.Uint32(f.Data))
 			}
 		}}
+	var addresses [2]unix.Sockaddr
 	for i, name := range []string{from, to} {
 		link, err := net.InterfaceByName(name)
-		if err == nil {
-			err = p.attach(unix.AF_CAN, unix.SOCK_RAW, unix.CAN_RAW, unix.Bind, &unix.SockaddrCAN{Ifindex: link.Index}, i == 1)
-		}
 		if err != nil {
-			p.Close()
 			return nil, fmt.Errorf("open the CAN interface %s: %w", name, err)
 		}
+		addresses[i] = &unix.SockaddrCAN{Ifindex: link.Index}
 	}
+	if err := p.open(unix.AF_CAN, unix.SOCK_RAW, unix.CAN_RAW, addresses[0], addresses[1]); err != nil {
+		return nil, fmt.Errorf("open the CAN interfaces %s and %s: %w", from, to, err)
+	}
+	_ = unix.SetsockoptString(p.sender, unix.SOL_CAN_RAW, unix.CAN_RAW_FILTER, "") // it is never read
 	return p, nil
 }
 
@@ -176,7 +108,7 @@ const (
 // and listens on to.
 func openTunnels(from []string, to string, perDatagram int) (Path, error) {
 	var sequences [256]byte
-	p := &socketPath{to: -1, perDatagram: perDatagram,
+	p := &socketPath{perDatagram: perDatagram,
 		pack: func(b []byte, first uint32, count int) []byte {
 			sequence := &sequences[first%uint32(len(from))]
 			b = append(b, 2, 0, *sequence, 0, byte(count))
@@ -191,18 +123,18 @@ func openTunnels(from []string, to string, perDatagram int) (Path, error) {
 				got(binary.BigEndian.Uint32(datagram[at+5:]))
 			}
 		}}
-	err := p.attach(unix.AF_INET, unix.SOCK_DGRAM, 0, unix.Bind, sockaddr(to), true)
 	for _, address := range from {
-		err = errors.Join(err, p.attach(unix.AF_INET, unix.SOCK_DGRAM, 0, unix.Connect, sockaddr(address), false))
+		a := sockaddr(address)
+		port := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, uint16(a.Port)))
+		p.targets = append(p.targets, unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: a.Addr, Port: port})
 	}
-	if err != nil {
-		p.Close()
+	if err := p.open(unix.AF_INET, unix.SOCK_DGRAM, 0, sockaddr("127.0.0.1:0"), sockaddr(to)); err != nil {
 		return nil, err
 	}
 	return p, nil
 }
 
-func sockaddr(address string) unix.Sockaddr {
+func sockaddr(address string) *unix.SockaddrInet4 {
 	parsed := netip.MustParseAddrPort(address) // our own, on loopback
 	return &unix.SockaddrInet4{Addr: parsed.Addr().As4(), Port: int(parsed.Port())}
 }

@@ -35,7 +35,7 @@ func Relay(from, to uint16, ready io.Writer) error {
 }
 
 func startRelay(binary, from, to string) (pid int, stop func(), err error) {
-	port := func(address string) string { return strconv.Itoa(sockaddr(address).(*unix.SockaddrInet4).Port) }
+	port := func(address string) string { return strconv.Itoa(sockaddr(address).Port) }
 	cmd := exec.Command(binary, RelayCommand, port(from), port(to))
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	ready, err := cmd.StdoutPipe()

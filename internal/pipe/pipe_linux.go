@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/mmsg"
 	"github.com/fieldgw/fieldgw/internal/poll"
 )
 
@@ -60,11 +61,6 @@ type message struct {
 	frames int
 }
 
-type mmsghdr struct {
-	unix.Msghdr
-	length uint32
-}
-
 // End is one end of a frame socket, for use by one goroutine.
 type End struct {
 	fd      int
@@ -73,7 +69,7 @@ type End struct {
 
 	inbox   [messagesPerRead][MaxMessage]byte
 	vectors [messagesPerRead]unix.Iovec
-	headers [messagesPerRead]mmsghdr
+	headers [messagesPerRead]mmsg.Header
 	decoded frame.Frame
 }
 
@@ -81,10 +77,8 @@ type End struct {
 func NewEnd(fd int) *End {
 	e := &End{fd: fd}
 	for i := range e.headers {
-		e.vectors[i].Base = &e.inbox[i][0]
-		e.vectors[i].SetLen(MaxMessage)
-		e.headers[i].Iov = &e.vectors[i]
-		e.headers[i].SetIovlen(1)
+		e.headers[i].Attach(&e.vectors[i])
+		e.headers[i].Point(e.inbox[i][:])
 	}
 	return e
 }
@@ -190,8 +184,7 @@ func (e *End) write() (written int, err error) {
 // Read hands the records of up to a few waiting messages to h, and returns how
 // many messages that was. It returns io.EOF when the other end is gone.
 func (e *End) Read(h Handler) (int, error) {
-	n, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, uintptr(e.fd), uintptr(unsafe.Pointer(&e.headers[0])),
-		messagesPerRead, unix.MSG_DONTWAIT, 0, 0)
+	n, errno := mmsg.Receive(e.fd, e.headers[:])
 	switch errno {
 	case 0:
 	case unix.EAGAIN, unix.EINTR:
@@ -201,19 +194,19 @@ func (e *End) Read(h Handler) (int, error) {
 	default:
 		return 0, errno
 	}
-	for i := range int(n) {
+	for i := range n {
 		header := &e.headers[i]
-		if header.length == 0 {
+		if header.Size == 0 {
 			return i, io.EOF
 		}
 		if header.Flags&unix.MSG_TRUNC != 0 {
 			return i, fmt.Errorf("%w: a message of more than %d bytes", ErrGarbage, MaxMessage)
 		}
-		if err := Decode(e.inbox[i][:header.length], &e.decoded, h); err != nil {
+		if err := Decode(e.inbox[i][:header.Size], &e.decoded, h); err != nil {
 			return i, err
 		}
 	}
-	return int(n), nil
+	return n, nil
 }
 
 // Decode hands one message's records to h, decoding frames into f. Records of

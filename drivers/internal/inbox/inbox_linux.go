@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/mmsg"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -17,21 +18,6 @@ const (
 	controlSize   = 64
 	receiveBuffer = 4 << 20
 )
-
-// Header is Linux's mmsghdr.
-type Header struct {
-	unix.Msghdr
-	Size uint32
-}
-
-// Call makes a recvmmsg or a sendmmsg. It never blocks, so it need not involve Go's scheduler.
-func Call(number uintptr, fd int, headers []Header) (int, unix.Errno) {
-	n, _, errno := unix.RawSyscall6(number, uintptr(fd), uintptr(unsafe.Pointer(&headers[0])), uintptr(len(headers)), unix.MSG_DONTWAIT, 0, 0)
-	if errno != 0 {
-		return 0, errno
-	}
-	return int(n), 0
-}
 
 // Message is one datagram, valid until the next Read.
 type Message struct {
@@ -48,7 +34,7 @@ type Message struct {
 type Inbox struct {
 	host     *sdk.Host
 	fd       int
-	headers  []Header
+	headers  []mmsg.Header
 	messages []Message
 
 	empty   instant // when the socket last held nothing
@@ -58,14 +44,13 @@ type Inbox struct {
 
 // New prepares a socket that is not bound yet for reads of up to count messages of size bytes.
 func New(host *sdk.Host, fd, count, size int) (*Inbox, error) {
-	b := &Inbox{host: host, fd: fd, headers: make([]Header, count), messages: make([]Message, count), empty: readClocks()}
+	b := &Inbox{host: host, fd: fd, headers: make([]mmsg.Header, count), messages: make([]Message, count), empty: readClocks()}
 	for i := range b.messages {
 		m, h := &b.messages[i], &b.headers[i]
 		m.Data = make([]byte, size)
-		m.vector.Base = &m.Data[0]
-		m.vector.SetLen(size)
-		h.Name, h.Iov, h.Control = &m.From[0], &m.vector, (*byte)(unsafe.Pointer(&m.control))
-		h.SetIovlen(1)
+		h.Name, h.Control = &m.From[0], (*byte)(unsafe.Pointer(&m.control))
+		h.Attach(&m.vector)
+		h.Point(m.Data)
 		b.rearm(i)
 	}
 	Prefer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, receiveBuffer)
@@ -94,7 +79,7 @@ func (b *Inbox) Read(wanted int) ([]Message, error) {
 		return nil, nil
 	}
 	before := readClocks()
-	got, errno := Call(unix.SYS_RECVMMSG, b.fd, b.headers[:wanted])
+	got, errno := mmsg.Receive(b.fd, b.headers[:wanted])
 	if errno != 0 && errno != unix.EAGAIN {
 		return nil, errno
 	}
@@ -120,7 +105,7 @@ func (b *Inbox) Read(wanted int) ([]Message, error) {
 }
 
 // readControl counts the drops that a message reports, and returns its time stamp.
-func (b *Inbox) readControl(message *Header, stamp int64) int64 {
+func (b *Inbox) readControl(message *mmsg.Header, stamp int64) int64 {
 	control := unsafe.Slice(message.Control, message.Controllen)
 	for len(control) >= unix.CmsgLen(0) {
 		h := (*unix.Cmsghdr)(unsafe.Pointer(&control[0]))

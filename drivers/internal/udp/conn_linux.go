@@ -4,12 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/fieldgw/fieldgw/drivers/internal/inbox"
 	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/internal/mmsg"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -28,7 +28,7 @@ type Conn struct {
 	zones  zones
 
 	in      *inbox.Inbox
-	headers [Batch]inbox.Header
+	headers [Batch]mmsg.Header
 	vectors [Batch]unix.Iovec
 	names   [Batch]sockaddr
 	blocked bool
@@ -39,8 +39,8 @@ var _ medium.Conn = (*Conn)(nil)
 func newConn(host *sdk.Host) *Conn {
 	c := &Conn{host: host}
 	for i := range Batch {
-		c.headers[i].Name, c.headers[i].Iov = &c.names[i][0], &c.vectors[i]
-		c.headers[i].SetIovlen(1)
+		c.headers[i].Name = &c.names[i][0]
+		c.headers[i].Attach(&c.vectors[i])
 	}
 	return c
 }
@@ -78,10 +78,9 @@ func (c *Conn) Write(packets []medium.Packet) (int, error) {
 		batch := packets[sent:min(sent+Batch, len(packets))]
 		for i := range batch {
 			c.headers[i].Namelen = c.names[i].set(batch[i].Addr, c.family, &c.zones)
-			c.vectors[i].Base = unsafe.SliceData(batch[i].Data)
-			c.vectors[i].SetLen(len(batch[i].Data))
+			c.headers[i].Point(batch[i].Data)
 		}
-		n, errno := inbox.Call(unix.SYS_SENDMMSG, c.fd, c.headers[:len(batch)])
+		n, errno := mmsg.Send(c.fd, c.headers[:len(batch)])
 		if sent += n; errno != 0 {
 			if c.setBlocked(errno == unix.EAGAIN); c.blocked {
 				return sent, nil
