@@ -2,17 +2,23 @@
 package drivers
 
 import (
-	"slices"
-	"strings"
-
+	"github.com/fieldgw/fieldgw/drivers/atm"
+	"github.com/fieldgw/fieldgw/drivers/cannelloni"
+	"github.com/fieldgw/fieldgw/drivers/d3rip"
+	"github.com/fieldgw/fieldgw/drivers/profibus"
+	"github.com/fieldgw/fieldgw/drivers/singleline"
+	"github.com/fieldgw/fieldgw/drivers/socketcan"
+	"github.com/fieldgw/fieldgw/drivers/virtual"
+	"github.com/fieldgw/fieldgw/drivers/wimax"
+	"github.com/fieldgw/fieldgw/drivers/wlan"
+	"github.com/fieldgw/fieldgw/drivers/worldfip"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
-var builtin []sdk.Driver
-
-func register(d sdk.Driver) { builtin = append(builtin, d) }
-
 // Builtin returns the built-in drivers, sorted by name.
 func Builtin() []sdk.Driver {
-	return slices.SortedFunc(slices.Values(builtin), func(a, b sdk.Driver) int { return strings.Compare(a.Name, b.Name) })
+	return []sdk.Driver{
+		atm.Driver(), cannelloni.Driver(), d3rip.Driver(), profibus.Driver(), singleline.Driver(),
+		socketcan.Driver(), virtual.Driver(), wimax.Driver(), wlan.Driver(), worldfip.Driver(),
+	}
 }

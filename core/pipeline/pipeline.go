@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -67,7 +68,7 @@ type End struct {
 // reported against it.
 type Route struct {
 	From, To []End
-	Match    *Match
+	Match    *match.Match
 	MaxAge   time.Duration
 	Library  *Library
 }

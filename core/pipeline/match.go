@@ -1,6 +1,0 @@
-package pipeline
-
-import "github.com/fieldgw/fieldgw/internal/match"
-
-// Match selects the frames of a route.
-type Match = match.Match

@@ -1,5 +1,0 @@
-package drivers
-
-import "github.com/fieldgw/fieldgw/drivers/atm"
-
-func init() { register(atm.Driver()) }

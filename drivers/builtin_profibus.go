@@ -1,5 +1,0 @@
-package drivers
-
-import "github.com/fieldgw/fieldgw/drivers/profibus"
-
-func init() { register(profibus.Driver()) }

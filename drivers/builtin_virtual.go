@@ -1,5 +1,0 @@
-package drivers
-
-import "github.com/fieldgw/fieldgw/drivers/virtual"
-
-func init() { register(virtual.Driver()) }

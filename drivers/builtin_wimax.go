@@ -1,5 +1,0 @@
-package drivers
-
-import "github.com/fieldgw/fieldgw/drivers/wimax"
-
-func init() { register(wimax.Driver()) }

@@ -1,5 +1,0 @@
-package drivers
-
-import "github.com/fieldgw/fieldgw/drivers/wlan"
-
-func init() { register(wlan.Driver()) }

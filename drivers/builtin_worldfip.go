@@ -1,5 +1,0 @@
-package drivers
-
-import "github.com/fieldgw/fieldgw/drivers/worldfip"
-
-func init() { register(worldfip.Driver()) }
