@@ -37,6 +37,9 @@ func check(t *testing.T, path, text string) {
 func TestEveryConfigInTheProjectPassesCheck(t *testing.T) {
 	checked := 0
 	err := filepath.WalkDir("..", func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.Name() == "testdata" {
+			return fs.SkipDir
+		}
 		extension := filepath.Ext(path)
 		if err != nil || (extension != ".toml" && extension != ".md") || entry.IsDir() {
 			return err
