@@ -54,7 +54,7 @@ func TestVersion1ConfigsOpen(t *testing.T) {
 		}
 		opened++
 	}
-	if opened != 28 {
+	if opened != 29 {
 		t.Errorf("%d configs were opened", opened)
 	}
 }
