@@ -3,7 +3,6 @@ package d3rip
 import (
 	"errors"
 	"fmt"
-	"runtime"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -98,21 +97,4 @@ func (c *systemClock) close() {
 	if c.fd >= 0 {
 		_ = unix.Close(c.fd)
 	}
-}
-
-// raiseThread ties the calling goroutine to its thread, and runs that under SCHED_FIFO.
-func raiseThread(priority int) (restore func(), err error) {
-	runtime.LockOSThread()
-	before, err := unix.SchedGetAttr(0, 0)
-	if err == nil {
-		err = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: uint32(priority)}, 0)
-	}
-	if err != nil {
-		runtime.UnlockOSThread()
-		return nil, fmt.Errorf("set sched_priority %d: %w; it needs CAP_SYS_NICE, or an RLIMIT_RTPRIO that high", priority, err)
-	}
-	return func() {
-		_ = unix.SchedSetAttr(0, before, 0) // going down is always allowed
-		runtime.UnlockOSThread()
-	}, nil
 }

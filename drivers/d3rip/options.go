@@ -18,7 +18,6 @@ func options() []sdk.Option {
 		{Name: "ptp_socket", Type: "path", Default: defaultPTPSocket, Help: "ptp4l's management socket"},
 		{Name: "ptp_domain", Type: "integer", Default: "0", Help: "ptp4l's domainNumber"},
 		{Name: "max_offset", Type: "duration", Default: "slot / 10", Help: "the offset from the grandmaster above which the node keeps silent"},
-		{Name: "sched_priority", Type: "integer", Default: "0", Help: "run the port's thread under SCHED_FIFO at this priority, 1 to 99"},
 		{Name: "tx_late", Type: "duration", Default: "slot / 2", Help: "how far into its slot a node may still send"},
 		{Name: "start_wait", Type: "duration", Default: "1s", Help: "how long a node listens, at least, before it starts a schedule itself"},
 		{Name: "stall_limit", Type: "duration", Default: "1s", Help: "the longest stall that a node catches up on; after more it joins anew"},

@@ -55,7 +55,6 @@ type device struct {
 	ptpSocket string // "" if the system's clock is trusted
 	ptpDomain uint8
 	maxOffset time.Duration
-	priority  int
 }
 
 func configure(c *sdk.Config) sdk.Plan {
@@ -86,7 +85,6 @@ func (p *plan) readDevice(t *sdk.Table) {
 		t.Errorf("ethertype", "found 0x%X; it must be 0x0600 or more", p.etherType)
 	}
 	p.bitrate = t.Int("bitrate", 0, 1_000_000, 1<<31-1)
-	p.priority = t.Int("sched_priority", 0, 0, 99)
 	if t.Enum("clock", clockPTP, clockPTP, clockSystem) == clockPTP {
 		p.ptpSocket = t.Path("ptp_socket", defaultPTPSocket)
 		p.ptpDomain = uint8(t.Int("ptp_domain", 0, 0, 255))
@@ -203,14 +201,7 @@ func (p *plan) Open(host *sdk.Host) (sdk.Port, error) {
 		clock.close()
 		return nil, err
 	}
-	port := newPort(p, host, conn, clock)
-	if p.priority > 0 {
-		if port.restoreThread, err = raiseThread(p.priority); err != nil {
-			_ = port.Close()
-			return nil, err
-		}
-	}
-	return port, nil
+	return newPort(p, host, conn, clock), nil
 }
 
 // sameSegment reports whether other differs only in what a running port can adopt:
@@ -219,5 +210,5 @@ func (p *plan) sameSegment(other *plan) bool {
 	a, b := p.device, other.device
 	return p.segment.Checksum() == other.segment.Checksum() && p.txLate == other.txLate && p.patience == other.patience &&
 		a.iface == b.iface && a.listen == b.listen && slices.Equal(a.addresses, b.addresses) && a.etherType == b.etherType &&
-		a.ptpSocket == b.ptpSocket && a.ptpDomain == b.ptpDomain && a.maxOffset == b.maxOffset && a.priority == b.priority
+		a.ptpSocket == b.ptpSocket && a.ptpDomain == b.ptpDomain && a.maxOffset == b.maxOffset
 }

@@ -27,10 +27,9 @@ type port struct {
 
 	stations []station // by node number
 	sender
-	received      protocol.Frame
-	packets       [16]medium.Packet
-	counted       protocol.Counters
-	restoreThread func()
+	received protocol.Frame
+	packets  [16]medium.Packet
+	counted  protocol.Counters
 }
 
 // station is what is known of another node, apart from the link.
@@ -198,9 +197,6 @@ func (p *port) Update(changed sdk.Plan) bool {
 
 // Close implements sdk.Port.
 func (p *port) Close() error {
-	if p.restoreThread != nil {
-		p.restoreThread()
-	}
 	p.peers.Close()
 	p.clock.close()
 	return p.conn.Close()

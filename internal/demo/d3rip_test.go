@@ -21,7 +21,7 @@ import (
 var (
 	d3ripSlotFlag = flag.Duration("d3rip.slot", 2*d3ripSlot, "the slot length of the run in network namespaces")
 	d3ripDuration = flag.Duration("d3rip.duration", 2*time.Second, "how long its load lasts")
-	d3ripPriority = flag.Int("d3rip.priority", 0, "the ports' sched_priority in it")
+	d3ripPriority = flag.Int("d3rip.priority", 0, "the gateways' realtime_priority in it")
 )
 
 // background runs a command until the test ends.
@@ -72,10 +72,13 @@ func onEthernet(t *testing.T, name string, slot time.Duration, options string) s
 
 func TestD3RIPInNetworkNamespaces(t *testing.T) {
 	hosts, p := ethernet(t, len(d3ripNodes)), planttest.New(t)
-	options := fmt.Sprintf("clock = 'system'\npeer_timeout = '5s'\nsched_priority = %d\n", *d3ripPriority)
 	var last *planttest.Gateway
 	for i, name := range d3ripNodes {
-		last = p.Run(name, onEthernet(t, name, *d3ripSlotFlag, options), hosts[i]...)
+		text := onEthernet(t, name, *d3ripSlotFlag, "clock = 'system'\npeer_timeout = '5s'\n")
+		if *d3ripPriority > 0 {
+			text = strings.Replace(text, "[gateway]", fmt.Sprint("[gateway]\nrealtime_priority = ", *d3ripPriority), 1)
+		}
+		last = p.Run(name, text, hosts[i]...)
 	}
 	if err := loadD3RIP(t.Context(), &Stage{Plant: p.Plant, out: t.Output()}, *d3ripSlotFlag, *d3ripDuration); err != nil {
 		t.Fatal(err)
