@@ -131,6 +131,12 @@ func openTunnels(from []string, to string, perDatagram int) (Path, error) {
 	if err := p.open(unix.AF_INET, unix.SOCK_DGRAM, 0, sockaddr("127.0.0.1:0"), sockaddr(to)); err != nil {
 		return nil, err
 	}
+	if len(from) > 1 {
+		if err := unix.SetsockoptInt(p.sender, unix.SOL_UDP, unix.UDP_SEGMENT, tunnelHeader+tunnelRecord); err != nil {
+			p.Close()
+			return nil, fmt.Errorf("set UDP_SEGMENT: %w", err)
+		}
+	}
 	return p, nil
 }
 

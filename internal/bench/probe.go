@@ -16,6 +16,9 @@ import (
 // before it gives up on a bridge that has passed none.
 const lostAfter, deadAfter = time.Second, 5 * time.Second
 
+// mostAtOnce ends a round of sending, so that a probe that is behind still gets to read.
+const mostAtOnce = 256
+
 // Path is the two ends of a bridge.
 type Path interface {
 	// Send sends count frames, numbered from first.
@@ -163,7 +166,7 @@ func (r *run) pace(ctx context.Context, load Load, end frame.Time) error {
 			return nil
 		}
 		bursts := 0
-		for due = max(due, now.Add(-catchUp)); due <= now && bursts < 32; due = due.Add(gap) {
+		for due = max(due, now.Add(-catchUp)); due <= now && bursts*burst < mostAtOnce; due = due.Add(gap) {
 			bursts++
 		}
 		if bursts > 0 {

@@ -13,7 +13,7 @@ import (
 	"github.com/fieldgw/fieldgw/internal/poll"
 )
 
-const batch = 64
+const batch, mostSegments = 64, 32
 
 // socketPath writes datagrams to one socket and reads them from another. It shares the
 // processors with the bridge, so it takes the same pains over system calls and waits.
@@ -22,7 +22,9 @@ type socketPath struct {
 	pack        func(b []byte, first uint32, count int) []byte
 	unpack      func(datagram []byte, got func(uint32))
 	perDatagram int
-	// targets get the datagrams in turn, if the sender needs an address.
+	// targets get the datagrams in turn, if the sender needs an address. With several, the
+	// frames that are due for one are written together, and the kernel cuts them into a
+	// datagram each: written one by one, they would take the probe a whole processor.
 	targets []unix.RawSockaddrInet4
 
 	sender, receiver int
@@ -74,20 +76,44 @@ func (p *socketPath) open(family, kind, protocol int, from, to unix.Sockaddr) (e
 func (p *socketPath) Send(first uint32, count int) error {
 	for sent := 0; sent < count; {
 		filled := 0
-		for ; filled < batch && sent < count; filled++ {
-			number, n, h := first+uint32(sent), min(count-sent, p.perDatagram), &p.out.headers[filled]
-			if h.Point(p.pack(p.out.buffers[filled][:0], number, n)); len(p.targets) > 0 {
-				h.Name, h.Namelen = (*byte)(unsafe.Pointer(&p.targets[number%uint32(len(p.targets))])), unix.SizeofSockaddrInet4
+		if lanes := len(p.targets); lanes > 1 {
+			n := min(count-sent, lanes*mostSegments)
+			for ; filled < min(lanes, n); filled++ {
+				b := p.out.buffers[filled][:0]
+				for i := filled; i < n; i += lanes {
+					b = p.pack(b, first+uint32(sent+i), 1)
+				}
+				p.address(filled, first+uint32(sent+filled), b)
 			}
 			sent += n
 		}
-		for waiting := p.out.headers[:filled]; len(waiting) > 0; {
-			n, errno := mmsg.Send(p.sender, waiting)
-			if waiting = waiting[n:]; errors.Is(errno, unix.ENOBUFS) || errors.Is(errno, unix.EAGAIN) {
-				time.Sleep(100 * time.Microsecond) // a real bus is pushing back
-			} else if errno != 0 {
-				return fmt.Errorf("send: %w", errno)
-			}
+		for ; filled < batch && sent < count && len(p.targets) <= 1; filled++ {
+			number, n := first+uint32(sent), min(count-sent, p.perDatagram)
+			p.address(filled, number, p.pack(p.out.buffers[filled][:0], number, n))
+			sent += n
+		}
+		if err := p.flush(p.out.headers[:filled]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// address makes b a message to the target of the frame with that number.
+func (p *socketPath) address(message int, number uint32, b []byte) {
+	h := &p.out.headers[message]
+	if h.Point(b); len(p.targets) > 0 {
+		h.Name, h.Namelen = (*byte)(unsafe.Pointer(&p.targets[number%uint32(len(p.targets))])), unix.SizeofSockaddrInet4
+	}
+}
+
+func (p *socketPath) flush(waiting []mmsg.Header) error {
+	for len(waiting) > 0 {
+		n, errno := mmsg.Send(p.sender, waiting)
+		if waiting = waiting[n:]; errors.Is(errno, unix.ENOBUFS) || errors.Is(errno, unix.EAGAIN) {
+			time.Sleep(100 * time.Microsecond) // a real bus is pushing back
+		} else if errno != 0 {
+			return fmt.Errorf("send: %w", errno)
 		}
 	}
 	return nil
