@@ -144,7 +144,7 @@ func TestFramesWaitInTheQueueWhileTCPIsStalled(t *testing.T) {
 	awaitState(port, sdk.Up)
 	f := frame.Frame{Bus: frame.WorldFIP, Flags: frame.HasDst, Dst: 0x8300, Data: make([]byte, 256)}
 	port.Await("frames to expire", func(s sdk.Status) bool {
-		for range 100 {
+		for range min(100, 2000-int(s.Queued)) { // a full queue would drop them before they expire
 			f.Deadline = frame.Now().Add(100 * time.Millisecond)
 			port.Send(f)
 		}

@@ -100,7 +100,7 @@ func TestProfirustsMockDevice(t *testing.T) {
 	d := parse(t, read(t, need.Data(t, "mock.gsd")))
 	data := d.Parameters.Defaults()
 	equal(t, "errors", errors.Join(set(t, &d.Parameters, data, "Peripheral Setting", 1), set(t, &d.Parameters, data, "Peripheral Setting 2", 3)), "<nil>")
-	equal(t, "parameters", data, "00 00 00 00 00 07 00 00 00 00 FF")
+	equal(t, "parameters", data, "00 00 00 00 00 07 00 00 00 00 00 FF")
 	equal(t, "module", append(d.Modules[1].Config, d.Modules[1].Parameters.Defaults()...), "30 FF 05 00 00")
 	equal(t, "device", []any{d.Ident, len(d.Rates), d.Rates["12M"], d.DeviceTexts([]byte{0, 0x80})}, "[4919 10 200 [Lamp overload]]")
 }
