@@ -60,6 +60,7 @@ func New() (*Set, error) {
 		_ = unix.Close(fd)
 		return nil, fmt.Errorf("create timerfd: %w", err)
 	}
+	countSets(1)
 	return &Set{wakeFD: fd, fds: []unix.PollFd{
 		wakeIndex: {Fd: int32(fd), Events: unix.POLLIN}, alarmIndex: {Fd: int32(alarm), Events: unix.POLLIN},
 	}}, nil
@@ -137,6 +138,7 @@ func (s *Set) Close() {
 	defer s.mu.Unlock()
 	if s.wakeFD >= 0 {
 		_, _ = unix.Close(s.wakeFD), unix.Close(int(s.fds[alarmIndex].Fd))
+		countSets(-1)
 	}
 	for _, j := range s.jobs {
 		j.done <- ErrClosed

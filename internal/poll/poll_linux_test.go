@@ -12,7 +12,10 @@ import (
 	"github.com/fieldgw/fieldgw/frame"
 )
 
+// newSet runs under two processors, as the core and the drivers do.
 func newSet(t *testing.T) *Set {
+	before := runtime.GOMAXPROCS(2)
+	t.Cleanup(func() { runtime.GOMAXPROCS(before) })
 	s, err := New()
 	if err != nil {
 		t.Fatal(err)
@@ -80,8 +83,8 @@ func TestAnEarlierTimeMovesTheAlarmAndARungOneIsCleared(t *testing.T) {
 }
 
 func TestAWaitHoldsUpNeitherTheCollectorNorOtherGoroutines(t *testing.T) {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	bothWays(t, func(t *testing.T, s *Set, wait func(frame.Time)) {
+		runtime.GOMAXPROCS(1) // as if the other were busy
 		var collections atomic.Int32
 		done := false
 		go func() {
@@ -101,6 +104,7 @@ func TestAWaitHoldsUpNeitherTheCollectorNorOtherGoroutines(t *testing.T) {
 }
 
 func TestTrafficWarmsALoopAndHeartbeatsDoNot(t *testing.T) {
+	newSet(t)
 	w, now := warmth{woken: true}, frame.Time(time.Hour)
 	after := func(count int, pause time.Duration) (hot bool) {
 		for range count {
@@ -114,6 +118,19 @@ func TestTrafficWarmsALoopAndHeartbeatsDoNot(t *testing.T) {
 	}
 	if w.woken = false; after(6, 10*time.Millisecond) {
 		t.Error("the runtime's own signals keep it hot")
+	}
+}
+
+func TestHotLoopsLeaveAProcessorFree(t *testing.T) {
+	first := newSet(t)
+	first.warmth = warmth{wakes: hotAfter}
+	second := newSet(t)
+	if first.hot(0) {
+		t.Error("two loops may keep both processors")
+	}
+	second.Close()
+	if second.Close(); !first.hot(0) || openSets.Load() != 1 {
+		t.Errorf("the loop that is left stays cold, with %d counted", openSets.Load())
 	}
 }
 

@@ -1,6 +1,8 @@
 package poll
 
 import (
+	"runtime"
+	"sync/atomic"
 	"syscall"
 	"time"
 	"unsafe"
@@ -35,6 +37,15 @@ func exitsyscall()
 //go:linkname goyield runtime.goyield
 func goyield()
 
+// A hot loop keeps its processor, and the runtime polls the network only on one that is free.
+// So none is hot in a process with as many loops as processors, such as a test of several ports.
+var openSets, processors atomic.Int32
+
+func countSets(change int32) {
+	openSets.Add(change)
+	processors.Store(int32(runtime.GOMAXPROCS(0)))
+}
+
 // warmth follows how busy a loop is.
 type warmth struct {
 	wakes     int
@@ -50,7 +61,7 @@ func (w *warmth) hot(now frame.Time) bool {
 	if w.woken {
 		w.wakes, w.wokenAt = min(w.wakes+1, hotAfter), now
 	}
-	return w.wakes == hotAfter
+	return w.wakes == hotAfter && openSets.Load() < processors.Load()
 }
 
 // Wait returns when a descriptor is ready, the time has come or Wake was called,
