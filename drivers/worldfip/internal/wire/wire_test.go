@@ -129,6 +129,25 @@ func TestDurations(t *testing.T) {
 	}
 }
 
+// A card does the Manchester coding, so only the bytes and the duration are ours.
+func TestAFrameOnTheLine(t *testing.T) {
+	halfBits := unhex(t, "9999 B24D 555A 5665 5556 9656 9666 B326")
+	coded := halfBits[4 : len(halfBits)-2] // without the preamble and the delimiters
+	want := make([]byte, len(coded)/2)
+	for bit := range 8 * len(want) {
+		firstHalf := coded[bit/4] >> (7 - 2*(bit%4)) & 1 // high for a one
+		want[bit/8] = want[bit/8]<<1 | firstHalf
+	}
+	raw := (&Frame{Control: IDDat, ID: 0x1401}).Append(nil)
+	if !bytes.Equal(raw, want) {
+		t.Errorf("encoded as %X, and the line has %X", raw, want)
+	}
+	timing := Timing{Bitrate: 1_000_000}
+	if got, want := timing.Frame(len(raw)), time.Duration(4*len(halfBits))*time.Microsecond; got != want {
+		t.Errorf("it lasts %v, and on the line %v", got, want)
+	}
+}
+
 func FuzzDecode(f *testing.F) {
 	for _, v := range vectors {
 		raw := unhex(f, v.raw)
