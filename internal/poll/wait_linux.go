@@ -39,6 +39,7 @@ func goyield()
 
 // A hot loop keeps its processor, and the runtime polls the network only on one that is free.
 // So none is hot in a process with as many loops as processors, such as a test of several ports.
+// processors is kept because asking takes the scheduler's lock: set GOMAXPROCS before New.
 var openSets, processors atomic.Int32
 
 func countSets(change int32) {
