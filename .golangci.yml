@@ -12,6 +12,20 @@ linters:
           files: ["**/frame/*.go", "!$test"]
           deny:
             - {pkg: github.com/fieldgw/fieldgw, desc: frame imports nothing of ours}
+        sys-and-text:
+          files: ["**/internal/sys/**", "**/internal/text/**", "**/internal/plugin/**", "!$test"]
+          deny:
+            - {pkg: github.com/fieldgw/fieldgw/sdk, desc: the SDK stands above}
+            - {pkg: github.com/fieldgw/fieldgw/formats, desc: formats stand above}
+            - {pkg: github.com/fieldgw/fieldgw/core, desc: the core stands above}
+            - {pkg: github.com/fieldgw/fieldgw/drivers, desc: drivers stand above}
+            - {pkg: github.com/fieldgw/fieldgw/sim, desc: the simulator stands above}
+        lab:
+          files: ["$all", "!**/cmd/**", "!**/internal/lab/**", "!**/internal/testkit/**", "!$test"]
+          deny: [{pkg: github.com/fieldgw/fieldgw/internal/lab, desc: only commands and tests run real gateways}]
+        testkit:
+          files: ["$all", "!**/internal/testkit/**", "!$test"]
+          deny: [{pkg: github.com/fieldgw/fieldgw/internal/testkit, desc: test aids are for tests}]
         sdk-and-formats:
           files: ["**/sdk/**", "**/formats/**", "!$test"]
           deny:

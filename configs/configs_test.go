@@ -10,7 +10,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/drivers"
-	"github.com/fieldgw/fieldgw/internal/keyfile"
+	"github.com/fieldgw/fieldgw/formats/keyfile"
 )
 
 var (

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/poll"
+	"github.com/fieldgw/fieldgw/internal/sys/poll"
 )
 
 // Events is a set of conditions on a descriptor.

@@ -6,8 +6,8 @@ import (
 	"strconv"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/pipe"
-	"github.com/fieldgw/fieldgw/internal/poll"
+	"github.com/fieldgw/fieldgw/internal/plugin/pipe"
+	"github.com/fieldgw/fieldgw/internal/sys/poll"
 )
 
 // pollEvery is how many frames from the core may be queued before the port gets a

@@ -11,7 +11,7 @@ import (
 // loadWindow is the time constant over which the loads are smoothed.
 const loadWindow = 100 * time.Millisecond
 
-// fuzzyControl is the FuzzyDrop policy of one queue. docs/queues.md gives its rules.
+// fuzzyControl is the FuzzyDrop policy of one queue. docs/reference/queues.md gives its rules.
 type fuzzyControl struct {
 	perFrame float64 // what one frame adds to a load
 	random   *rand.Rand

@@ -11,7 +11,7 @@ import (
 	"github.com/fieldgw/fieldgw/frame"
 )
 
-// The values were computed from the rules in docs/queues.md, apart from this code.
+// The values were computed from the rules in docs/reference/queues.md, apart from this code.
 func TestFuzzyVectors(t *testing.T) {
 	for i, c := range [][2]float64{
 		{infer(meanRule, 0.1, 0.1), 0.18}, {infer(onlyHighRule, 0.1, 0.1), 0}, {delayIndex(0.1, 0.1), 0.2952},
@@ -103,7 +103,7 @@ func (t trial) String() string {
 	return fmt.Sprintf("%.2f | %.1f | %.1f", 100*t.lost, t.mean.Seconds()*1000, t.p99.Seconds()*1000)
 }
 
-// With -v, this prints the rows of the table in docs/queues.md.
+// With -v, this prints the rows of the table in docs/reference/queues.md.
 func TestFuzzyAgainstTailDrop(t *testing.T) {
 	for _, burst := range []int{1, 8} {
 		for _, load := range []float64{0.5, 0.8, 0.95, 1.1, 1.5} {

@@ -14,8 +14,8 @@ import (
 	"github.com/hashicorp/go-plugin"
 	"golang.org/x/sys/unix"
 
-	"github.com/fieldgw/fieldgw/internal/control"
-	"github.com/fieldgw/fieldgw/internal/pipe"
+	"github.com/fieldgw/fieldgw/internal/plugin/control"
+	"github.com/fieldgw/fieldgw/internal/plugin/pipe"
 )
 
 // closeGrace is how long a port may take to close when the process must end.

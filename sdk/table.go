@@ -9,7 +9,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/fieldgw/fieldgw/internal/suggest"
+	"github.com/fieldgw/fieldgw/internal/text/suggest"
 )
 
 // Problem is one thing that is wrong with a config.

@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/fieldgw/fieldgw/internal/suggest"
+	"github.com/fieldgw/fieldgw/internal/text/suggest"
 )
 
 func describe(value any) string {

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/fieldgw/fieldgw/core/config"
-	"github.com/fieldgw/fieldgw/internal/suggest"
+	"github.com/fieldgw/fieldgw/internal/text/suggest"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

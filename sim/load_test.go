@@ -108,7 +108,7 @@ func FuzzScenario(f *testing.F) {
 }
 
 func TestTheScenariosInTheManualLoad(t *testing.T) {
-	page, err := os.ReadFile("../docs/simulation.md")
+	page, err := os.ReadFile("../docs/reference/simulation.md")
 	if err != nil {
 		t.Fatal(err)
 	}

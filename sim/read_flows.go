@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/suggest"
+	"github.com/fieldgw/fieldgw/internal/text/suggest"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/core/config"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // reader is a plan while it is being read.

@@ -3,7 +3,7 @@
 // their ports are models. The same scenario and seed always give the same report.
 //
 // Load or Parse reads a scenario, and Scenario.Run returns its Report. The file
-// format is in docs/simulation.md.
+// format is in docs/reference/simulation.md.
 package sim
 
 import (
@@ -11,8 +11,8 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 	"github.com/fieldgw/fieldgw/sim/internal/media"
 )
 

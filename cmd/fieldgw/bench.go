@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fieldgw/fieldgw/internal/bench"
-	"github.com/fieldgw/fieldgw/internal/suggest"
+	"github.com/fieldgw/fieldgw/internal/lab/bench"
+	"github.com/fieldgw/fieldgw/internal/text/suggest"
 )
 
 func init() {

@@ -10,7 +10,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/host"
 	"github.com/fieldgw/fieldgw/drivers"
-	"github.com/fieldgw/fieldgw/internal/plain"
+	"github.com/fieldgw/fieldgw/internal/text/plain"
 )
 
 func catalog() host.Catalog { return host.Catalog{Builtin: drivers.Builtin()} }

@@ -8,7 +8,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/formats/dbc"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/plain"
+	"github.com/fieldgw/fieldgw/internal/text/plain"
 )
 
 func init() { addDecodeCommand(decodeCANCommand) }

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fieldgw/fieldgw/internal/demo"
-	"github.com/fieldgw/fieldgw/internal/suggest"
+	"github.com/fieldgw/fieldgw/internal/lab/demo"
+	"github.com/fieldgw/fieldgw/internal/text/suggest"
 )
 
 func init() { addCommand(demoCommand) }

@@ -11,7 +11,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/host"
-	"github.com/fieldgw/fieldgw/internal/plain"
+	"github.com/fieldgw/fieldgw/internal/text/plain"
 )
 
 func init() { addCommand(driversCommand) }

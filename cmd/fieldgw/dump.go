@@ -14,7 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fieldgw/fieldgw/core/admin"
-	"github.com/fieldgw/fieldgw/internal/plain"
+	"github.com/fieldgw/fieldgw/internal/text/plain"
 )
 
 // watchFlags are those of the commands that follow a gateway's frames.

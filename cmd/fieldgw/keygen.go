@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fieldgw/fieldgw/internal/keyfile"
-	"github.com/fieldgw/fieldgw/internal/plain"
+	"github.com/fieldgw/fieldgw/formats/keyfile"
+	"github.com/fieldgw/fieldgw/internal/text/plain"
 )
 
 func init() { addCommand(keygenCommand) }

@@ -18,7 +18,7 @@ func runOffline(t *testing.T, line string) (stdout, stderr string, status int) {
 // What the pages show after a prompt is what the commands print.
 func TestOfflineExamplesInTheDocs(t *testing.T) {
 	for _, page := range []string{"steps", "signals", "analysis"} {
-		text, err := os.ReadFile("../../docs/" + page + ".md")
+		text, err := os.ReadFile("../../docs/reference/" + page + ".md")
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -11,7 +11,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/replay"
 	"github.com/fieldgw/fieldgw/formats/candump"
-	"github.com/fieldgw/fieldgw/internal/plain"
+	"github.com/fieldgw/fieldgw/internal/text/plain"
 )
 
 func init() { addCommand(replayCommand) }

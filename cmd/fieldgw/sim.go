@@ -11,7 +11,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/drivers"
-	"github.com/fieldgw/fieldgw/internal/plain"
+	"github.com/fieldgw/fieldgw/internal/text/plain"
 	"github.com/fieldgw/fieldgw/sim"
 	"github.com/fieldgw/fieldgw/sim/report"
 )

@@ -14,7 +14,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/admin"
 	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/core/router"
-	"github.com/fieldgw/fieldgw/internal/plain"
+	"github.com/fieldgw/fieldgw/internal/text/plain"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

@@ -18,7 +18,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/host"
 	"github.com/fieldgw/fieldgw/core/router"
 	"github.com/fieldgw/fieldgw/drivers"
-	"github.com/fieldgw/fieldgw/internal/bench"
+	"github.com/fieldgw/fieldgw/internal/lab/bench"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 	"github.com/fieldgw/fieldgw/sim"
 	"github.com/fieldgw/fieldgw/sim/analysis"

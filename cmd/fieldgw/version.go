@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fieldgw/fieldgw/internal/control"
+	"github.com/fieldgw/fieldgw/internal/plugin/control"
 )
 
 // version is set by the linker in a packaged build.

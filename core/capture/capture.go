@@ -13,7 +13,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/admin"
 	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/canframe"
+	"github.com/fieldgw/fieldgw/internal/sys/canframe"
 )
 
 // A CAN port has SocketCAN's own link type. The others have Wireshark's exported PDUs, in which

@@ -7,8 +7,8 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/lookup"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/match"
 )
 
 const maxStaticEntries = 1 << 16

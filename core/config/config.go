@@ -8,7 +8,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/suggest"
+	"github.com/fieldgw/fieldgw/internal/text/suggest"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/suggest"
+	"github.com/fieldgw/fieldgw/internal/text/suggest"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

@@ -5,8 +5,8 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/match"
 )
 
 // DefaultMaxAge is how long a frame stays good where its rule does not say.

@@ -17,7 +17,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/host"
 	"github.com/fieldgw/fieldgw/core/router"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/poll"
+	"github.com/fieldgw/fieldgw/internal/sys/poll"
 )
 
 // ErrStopped is returned by a gateway that has been stopped.

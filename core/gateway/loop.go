@@ -5,8 +5,8 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/router"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/pipe"
-	"github.com/fieldgw/fieldgw/internal/poll"
+	"github.com/fieldgw/fieldgw/internal/plugin/pipe"
+	"github.com/fieldgw/fieldgw/internal/sys/poll"
 )
 
 // loop is the forwarding goroutine. It owns the router and the wires: other goroutines

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/fieldgw/fieldgw/core/config"
-	"github.com/fieldgw/fieldgw/internal/control"
+	"github.com/fieldgw/fieldgw/internal/plugin/control"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

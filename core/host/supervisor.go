@@ -16,8 +16,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fieldgw/fieldgw/core/config"
-	"github.com/fieldgw/fieldgw/internal/control"
-	"github.com/fieldgw/fieldgw/internal/pipe"
+	"github.com/fieldgw/fieldgw/internal/plugin/control"
+	"github.com/fieldgw/fieldgw/internal/plugin/pipe"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/formats/dbc"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/suggest"
+	"github.com/fieldgw/fieldgw/internal/text/suggest"
 )
 
 // Library holds the messages and signals that a config knows. It does not change

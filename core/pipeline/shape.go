@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/match"
 )
 
 // shape is what is known, before any frame arrives, of one sort of frame at one

@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/match"
 )
 
 // toFD holds the flags to add.

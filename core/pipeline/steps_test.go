@@ -10,8 +10,8 @@ import (
 	"github.com/BurntSushi/toml"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/match"
 )
 
 var testEnds = map[string]sdk.PortInfo{

@@ -6,7 +6,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/match"
+	"github.com/fieldgw/fieldgw/sdk/match"
 )
 
 // route holds, side by side, all that a frame needs of its config, as a large table

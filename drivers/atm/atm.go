@@ -7,8 +7,8 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/trunk"
 	"github.com/fieldgw/fieldgw/drivers/internal/link"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 const (

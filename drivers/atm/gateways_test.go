@@ -7,8 +7,8 @@ import (
 
 	"github.com/fieldgw/fieldgw/configs"
 	"github.com/fieldgw/fieldgw/core/gateway"
-	"github.com/fieldgw/fieldgw/internal/plant"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/lab/plant"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 )
 
 func TestGatewaysReachEachOtherThroughAHub(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/fieldgw/fieldgw/internal/kernel"
+	"github.com/fieldgw/fieldgw/internal/testkit/kernel"
 	"github.com/fieldgw/fieldgw/sdk"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )

@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/cell"
+	"github.com/fieldgw/fieldgw/formats/keyfile"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/faultnet"
-	"github.com/fieldgw/fieldgw/internal/keyfile"
-	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/internal/testkit/faultnet"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 

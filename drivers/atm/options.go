@@ -7,8 +7,8 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/cell"
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/trunk"
-	"github.com/fieldgw/fieldgw/drivers/internal/udp"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/udp"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/internal/link"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 var _ medium.Scheduled = (*plan)(nil)

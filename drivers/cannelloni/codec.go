@@ -5,7 +5,7 @@ import (
 	"errors"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/canframe"
+	"github.com/fieldgw/fieldgw/internal/sys/canframe"
 )
 
 // The formats of cannelloni 2.1.2, big-endian.

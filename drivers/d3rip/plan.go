@@ -9,10 +9,10 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/d3rip/internal/protocol"
 	"github.com/fieldgw/fieldgw/drivers/internal/link"
-	"github.com/fieldgw/fieldgw/drivers/internal/udp"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/udp"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"github.com/fieldgw/fieldgw/drivers/d3rip/internal/protocol"
 	"github.com/fieldgw/fieldgw/drivers/internal/link"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/match"
 )
 
 const (

@@ -3,9 +3,9 @@ package d3rip
 import (
 	"net/netip"
 
-	"github.com/fieldgw/fieldgw/drivers/internal/udp"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/udp"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // tunnel stands in for a switch where there is no privilege to use one: each Ethernet

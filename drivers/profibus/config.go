@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/fieldgw/fieldgw/drivers/internal/serial"
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/fdl"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/serial"
 )
 
 // The values of role and mode.

@@ -14,10 +14,10 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/fdl"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
-	"github.com/fieldgw/fieldgw/internal/pty"
+	"github.com/fieldgw/fieldgw/internal/sys/pty"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 

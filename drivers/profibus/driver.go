@@ -5,8 +5,8 @@ package profibus
 import (
 	"slices"
 
-	"github.com/fieldgw/fieldgw/drivers/internal/serial"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/serial"
 )
 
 var lineDefaults = serial.Config{Parity: serial.EvenParity, Tolerance: 0.003, RS485: serial.Auto, Echo: serial.Auto}

@@ -3,11 +3,11 @@ package profibus
 import (
 	"time"
 
-	"github.com/fieldgw/fieldgw/drivers/internal/serial"
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/fdl"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/serial"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // The port's queues. What needs no token must not wait behind what does.

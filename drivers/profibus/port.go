@@ -4,11 +4,11 @@ import (
 	"errors"
 	"time"
 
-	"github.com/fieldgw/fieldgw/drivers/internal/serial"
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/fdl"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/serial"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 const (

@@ -8,10 +8,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fieldgw/fieldgw/internal/faultnet"
-	"github.com/fieldgw/fieldgw/internal/need"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
-	"github.com/fieldgw/fieldgw/internal/pty"
+	"github.com/fieldgw/fieldgw/internal/sys/pty"
+	"github.com/fieldgw/fieldgw/internal/testkit/faultnet"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 )
 
 // inverter serves slave 8, whose inputs are its outputs inverted.

@@ -8,11 +8,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/fieldgw/fieldgw/drivers/internal/serial"
 	"github.com/fieldgw/fieldgw/drivers/singleline/internal/wire"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/serial"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 const (

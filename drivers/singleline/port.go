@@ -5,11 +5,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/fieldgw/fieldgw/drivers/internal/serial"
 	"github.com/fieldgw/fieldgw/drivers/singleline/internal/wire"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/serial"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // role is what a master, a slave or a monitor does with frames and with time.

@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/kernel"
-	"github.com/fieldgw/fieldgw/internal/need"
-	"github.com/fieldgw/fieldgw/internal/pty"
+	"github.com/fieldgw/fieldgw/internal/sys/pty"
+	"github.com/fieldgw/fieldgw/internal/testkit/kernel"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 	"github.com/fieldgw/fieldgw/sdk"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )

@@ -7,12 +7,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fieldgw/fieldgw/drivers/internal/canbus"
-	"github.com/fieldgw/fieldgw/drivers/internal/inbox"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/canframe"
-	"github.com/fieldgw/fieldgw/internal/medium"
-	"github.com/fieldgw/fieldgw/internal/mmsg"
+	"github.com/fieldgw/fieldgw/internal/sys/canframe"
+	"github.com/fieldgw/fieldgw/internal/sys/mmsg"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/inbox"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // socket is a CAN_RAW socket as a medium.Conn. It serves both directions, which is

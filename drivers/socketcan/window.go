@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/canframe"
+	"github.com/fieldgw/fieldgw/internal/sys/canframe"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

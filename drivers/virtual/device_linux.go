@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/canframe"
+	"github.com/fieldgw/fieldgw/internal/sys/canframe"
 )
 
 // ErrOverrun is wrapped by the error of a Receive that finds frames lost, because

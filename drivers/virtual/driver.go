@@ -7,9 +7,9 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/internal/canbus"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/canframe"
-	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/internal/sys/canframe"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // checkEvery is how often a port makes sure that its bus still exists.

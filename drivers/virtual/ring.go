@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/canframe"
+	"github.com/fieldgw/fieldgw/internal/sys/canframe"
 )
 
 const (

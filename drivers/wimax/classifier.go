@@ -2,8 +2,8 @@ package wimax
 
 import (
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/match"
 )
 
 // condition is one table of a flow's match: what a route's match knows, and further tests.

@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/internal/link"
-	"github.com/fieldgw/fieldgw/drivers/internal/udp"
 	"github.com/fieldgw/fieldgw/drivers/wimax/internal/mac"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/udp"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // minPatience is the least time that a begun SDU waits for its next fragment.

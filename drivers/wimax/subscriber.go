@@ -3,10 +3,10 @@ package wimax
 import (
 	"net/netip"
 
-	"github.com/fieldgw/fieldgw/drivers/internal/udp"
 	"github.com/fieldgw/fieldgw/drivers/wimax/internal/mac"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/udp"
 )
 
 // recentMaps is how far behind a map's number may be to count as overtaken. One that is

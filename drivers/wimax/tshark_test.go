@@ -14,8 +14,8 @@ import (
 	"github.com/gopacket/gopacket/pcapgo"
 
 	"github.com/fieldgw/fieldgw/drivers/wimax/internal/mac"
-	"github.com/fieldgw/fieldgw/internal/faultnet"
-	"github.com/fieldgw/fieldgw/internal/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/faultnet"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 )
 
 // dissect returns a line of fields for each burst. It wraps them as Wireshark's

@@ -6,10 +6,10 @@ import (
 	"net/netip"
 
 	"github.com/fieldgw/fieldgw/drivers/internal/link"
-	"github.com/fieldgw/fieldgw/drivers/internal/udp"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/udp"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // maxBacklogs is for how many polls a flood can put off the timers.

@@ -16,8 +16,8 @@ import (
 	"github.com/gopacket/gopacket/pcapgo"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/faultnet"
-	"github.com/fieldgw/fieldgw/internal/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/faultnet"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 )
 
 func fromHex(t testing.TB, text string) []byte {

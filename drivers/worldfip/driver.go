@@ -12,8 +12,8 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/worldfip/internal/wire"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // Opener attaches to a card, which has not been loaded yet.

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/configs"
-	"github.com/fieldgw/fieldgw/internal/plant"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/lab/plant"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 )
 
 // The samples' two gateways share a bus across processes. A CAN frame sets the drive's

@@ -4,7 +4,7 @@ import (
 	"errors"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // carrierConn is a medium that tells whether another port's frame is on the line. A

@@ -10,8 +10,8 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/worldfip/internal/wire"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 

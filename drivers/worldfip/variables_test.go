@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/worldfip/internal/wire"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 const ms = time.Millisecond

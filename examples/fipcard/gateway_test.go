@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/fieldgw/fieldgw/internal/plant"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/lab/plant"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 )
 
 const config = `

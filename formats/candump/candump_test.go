@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/fieldgw/fieldgw/internal/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 )
 
 func readAll(log string, deltas bool) (entries []Entry, err error) {

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 )
 
 func TestValuesAgreeWithCanmatrix(t *testing.T) {

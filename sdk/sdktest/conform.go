@@ -49,7 +49,7 @@ type Result struct {
 	Detail  string  `json:"detail,omitempty"`
 }
 
-// check is one rule of docs/driver-protocol.md. Each gets a process of its own.
+// check is one rule of docs/reference/driver-protocol.md. Each gets a process of its own.
 type check struct {
 	name, rule string
 	run        func(*trial) error

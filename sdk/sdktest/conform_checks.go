@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/control"
+	"github.com/fieldgw/fieldgw/internal/plugin/control"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fieldgw/fieldgw/internal/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 )
 
 // Each fault is put into the Python example, which passes as it is, and must fail the check

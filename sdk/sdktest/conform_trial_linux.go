@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/control"
-	"github.com/fieldgw/fieldgw/internal/pipe"
+	"github.com/fieldgw/fieldgw/internal/plugin/control"
+	"github.com/fieldgw/fieldgw/internal/plugin/pipe"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/pipe"
+	"github.com/fieldgw/fieldgw/internal/plugin/pipe"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

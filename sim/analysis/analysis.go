@@ -4,7 +4,7 @@
 // that it reaches, which gives one stream for each medium that it crosses (plant.go).
 // A medium bounds the delay of its streams from how often they come (can.go,
 // scheduled.go). That delay lets a stream's frames bunch up on the next medium, so
-// all media are gone over again until no bound grows. docs/analysis.md has the formulas.
+// all media are gone over again until no bound grows. docs/reference/analysis.md has the formulas.
 package analysis
 
 import (

@@ -9,7 +9,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/match"
+	"github.com/fieldgw/fieldgw/sdk/match"
 )
 
 // maxLinks is how many links the router lets a frame cross.

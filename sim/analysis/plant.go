@@ -11,8 +11,8 @@ import (
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/formats/dbc"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 const (

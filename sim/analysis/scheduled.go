@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // share names the frames that one guarantee of a schedule serves.

@@ -9,9 +9,9 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/kernel"
-	"github.com/fieldgw/fieldgw/internal/need"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/testkit/kernel"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )

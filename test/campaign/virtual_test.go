@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/wlan"
+	"github.com/fieldgw/fieldgw/formats/keyfile"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/faultnet"
-	"github.com/fieldgw/fieldgw/internal/keyfile"
+	"github.com/fieldgw/fieldgw/internal/testkit/faultnet"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 

@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"github.com/fieldgw/fieldgw/drivers"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
-	"github.com/fieldgw/fieldgw/internal/pty"
+	"github.com/fieldgw/fieldgw/internal/sys/pty"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 

@@ -13,7 +13,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/plant"
+	"github.com/fieldgw/fieldgw/internal/lab/plant"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

@@ -6,12 +6,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 )
 
 // The guide's first driver is taken from the page, built in a module of its own, and run.
 func TestGuidesDriverWorks(t *testing.T) {
-	page, err := os.ReadFile("../../docs/writing-a-driver.md")
+	page, err := os.ReadFile("../../docs/guides/writing-a-driver.md")
 	must(t, err)
 	block := func(language string) string {
 		_, rest, _ := strings.Cut(string(page), "```"+language+"\n")

@@ -11,10 +11,10 @@ import (
 	"testing"
 
 	"github.com/fieldgw/fieldgw/core/gateway"
-	"github.com/fieldgw/fieldgw/internal/bench"
-	"github.com/fieldgw/fieldgw/internal/demo"
-	"github.com/fieldgw/fieldgw/internal/need"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/lab/bench"
+	"github.com/fieldgw/fieldgw/internal/lab/demo"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 

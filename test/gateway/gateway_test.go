@@ -11,8 +11,8 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/virtual"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/plant"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/lab/plant"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 

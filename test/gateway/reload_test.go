@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 )
 
 func TestAHundredReloadsUnderTrafficLoseNothing(t *testing.T) {

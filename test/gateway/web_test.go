@@ -12,8 +12,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/fieldgw/fieldgw/internal/need"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 

@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"github.com/fieldgw/fieldgw/core/gateway"
-	"github.com/fieldgw/fieldgw/internal/kernel"
-	"github.com/fieldgw/fieldgw/internal/need"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/testkit/kernel"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 )
 
 func init() { addCase("KeyedLink", keyedLink) }

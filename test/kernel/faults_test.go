@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/core/gateway"
-	"github.com/fieldgw/fieldgw/internal/kernel"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/testkit/kernel"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

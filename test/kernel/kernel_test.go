@@ -14,10 +14,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fieldgw/fieldgw/internal/kernel"
-	"github.com/fieldgw/fieldgw/internal/need"
-	"github.com/fieldgw/fieldgw/internal/plant"
-	"github.com/fieldgw/fieldgw/internal/plant/planttest"
+	"github.com/fieldgw/fieldgw/internal/lab/plant"
+	"github.com/fieldgw/fieldgw/internal/testkit/kernel"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 )
 
 var cases = map[string]func(*testing.T){}

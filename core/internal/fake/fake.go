@@ -5,8 +5,8 @@ import (
 	"errors"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/match"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/match"
 )
 
 // Drivers returns "field", with the options bus, max_payload and listen_only, and

@@ -1,8 +1,8 @@
 package canbus
 
 import (
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // ReadSpec reads the options bitrate and data_bitrate of the bus with that name.

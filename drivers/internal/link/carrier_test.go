@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/faultnet"
-	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/internal/testkit/faultnet"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 

@@ -4,8 +4,8 @@ import (
 	"os"
 	"time"
 
+	"github.com/fieldgw/fieldgw/formats/keyfile"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/keyfile"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

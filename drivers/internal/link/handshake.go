@@ -8,8 +8,8 @@ import (
 
 	"github.com/flynn/noise"
 
+	"github.com/fieldgw/fieldgw/formats/keyfile"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/keyfile"
 )
 
 // Either side may call with a hello, and the other answers with a welcome: the two

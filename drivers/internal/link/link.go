@@ -1,5 +1,5 @@
 // Package link is the gateway-to-gateway protocol that all link drivers share: peers,
-// heartbeats, sequence, age, repair and security. docs/links.md has its wire format.
+// heartbeats, sequence, age, repair and security. docs/reference/links.md has its wire format.
 //
 // It does no I/O. The driver, called the carrier here, moves opaque messages, and may
 // lose, repeat, delay or reorder them. Each message is for one peer, and must arrive

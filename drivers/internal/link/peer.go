@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/fieldgw/fieldgw/formats/keyfile"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/keyfile"
 )
 
 // peer is all that is known of one other gateway. Timers only set the fields that end

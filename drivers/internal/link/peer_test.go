@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/faultnet"
+	"github.com/fieldgw/fieldgw/internal/testkit/faultnet"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 

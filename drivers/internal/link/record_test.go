@@ -13,7 +13,7 @@ import (
 	"github.com/fieldgw/fieldgw/frame"
 )
 
-// The example in docs/links.md.
+// The example in docs/reference/links.md.
 func TestRecordBytes(t *testing.T) {
 	c := coder{sent: frame.Time(time.Second), seq: 7}
 	f := frame.Frame{Bus: frame.CAN, ID: 0x123, Data: []byte{0x11, 0x22}, Origin: frame.Origin{Gateway: 0xA, Stream: 0xB, Seq: 0xC}}

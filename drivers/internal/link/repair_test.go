@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/faultnet"
+	"github.com/fieldgw/fieldgw/internal/testkit/faultnet"
 )
 
 func TestCleanLinkAddsNoDelayAndFewMessages(t *testing.T) {

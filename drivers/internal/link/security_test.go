@@ -14,7 +14,7 @@ import (
 	"github.com/flynn/noise"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/faultnet"
+	"github.com/fieldgw/fieldgw/internal/testkit/faultnet"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 

@@ -9,8 +9,8 @@ import (
 	"github.com/flynn/noise"
 	"golang.org/x/crypto/chacha20poly1305"
 
+	"github.com/fieldgw/fieldgw/formats/keyfile"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/keyfile"
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/canframe"
-	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/internal/sys/canframe"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 	"github.com/fieldgw/fieldgw/sim/internal/clock"
 	"github.com/fieldgw/fieldgw/sim/internal/fifo"
 )

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 	"github.com/fieldgw/fieldgw/sim/internal/clock"
 )
 

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/cell"
-	"github.com/fieldgw/fieldgw/internal/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 )
 
 // appendERF appends a record of Endace's capture format, which has types for ATM. Its

@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/cell"
-	"github.com/fieldgw/fieldgw/drivers/internal/udp"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
+	"github.com/fieldgw/fieldgw/sdk/device/udp"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 const (

@@ -9,10 +9,10 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/aal"
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/cell"
-	"github.com/fieldgw/fieldgw/drivers/internal/udp"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/medium"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/udp"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 // The backends.

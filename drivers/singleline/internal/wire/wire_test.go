@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/need"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 )
 
 // The levels were worked out from the codings' definitions, apart from this package.
