@@ -23,9 +23,12 @@ type Config struct {
 	Bridges []*Bridge
 	Routes  []*Route
 	Notices []*Notice
+	Records []*Record
 	Library *pipeline.Library
 	// Warnings are the problems that do not keep the gateway from starting.
 	Warnings Problems
+
+	settings map[string][]setting // by kind and name of the rule
 }
 
 // Port is one [port.NAME].
@@ -119,10 +122,10 @@ type reader struct {
 func Read(document *Document, drivers Drivers) (*Config, error) {
 	r := &reader{Config: &Config{Path: document.file}, document: document, ports: map[string]*portEntry{}}
 	r.Gateway = readGateway(document)
-	r.Web = readWeb(document.Table.Table("web"))
 	r.Plugins = readPlugins(document.Table)
 	r.readPorts(drivers)
 	r.readLibrary()
+	r.Web = readWeb(document.Table.Table("web")) // later, so that a new certificate resets no step
 	bridges, routes := document.Named("bridge"), document.Named("route")
 	for _, t := range bridges {
 		r.Bridges = append(r.Bridges, r.readBridge(t))
@@ -134,6 +137,10 @@ func Read(document *Document, drivers Drivers) (*Config, error) {
 	for _, t := range document.Named("notify") {
 		r.Notices = append(r.Notices, r.readNotice(t))
 	}
+	for _, t := range document.Named("record") {
+		r.Records = append(r.Records, r.readRecord(t))
+	}
+	r.keepSettings(bridges, routes)
 	if r.Warnings = document.Problems(); r.Warnings.Failed() {
 		return nil, r.Warnings
 	}
