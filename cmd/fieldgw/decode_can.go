@@ -31,6 +31,9 @@ func decodeCANCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if warning := db.Warning(); warning != "" {
+			fmt.Fprintln(cmd.ErrOrStderr(), "warning:", plain.Text(warning))
+		}
 		decoded, err := db.Decode(&f)
 		switch {
 		case decoded.Message == "":

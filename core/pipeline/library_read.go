@@ -71,6 +71,9 @@ func (l *Library) readDatabase(t *sdk.Table, ports []string) {
 		return
 	}
 	l.Databases = append(l.Databases, Database{db, ports})
+	if warning := db.Warning(); warning != "" {
+		t.Warnf("file", "%s", warning)
+	}
 	var broken []error
 	for _, layout := range db.Messages {
 		m := &Message{Message: layout, Frame: frame.Frame{Bus: frame.CAN, ID: layout.ID, Flags: layout.Flags}, Ports: ports, Jitter: jitter}

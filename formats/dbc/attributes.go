@@ -82,41 +82,61 @@ func (p *parser) attribute() {
 	case "GenMsgCycleTime", "GenMsgDelayTime", "GenMsgSendType", "VFrameFormat", "CANFD_BRS", "SystemMessageLongSymbol":
 		if p.word() == "BO_" {
 			id := p.messageKey()
-			p.messages[messageAttribute{id, name}] = p.setting()
+			if given := p.setting(); p.err == nil {
+				p.messageAttribute(id, name, given)
+			}
 		}
 	case "GenSigStartValue", "SystemSignalLongSymbol":
 		if p.word() == "SG_" {
 			id, signal := p.messageKey(), p.word()
-			p.signalAttribute(id, signal, name, p.setting().value)
+			if given := p.setting(); p.err == nil {
+				p.signalAttribute(id, signal, name, given)
+			}
 		}
 	}
 }
 
-func (p *parser) signalAttribute(id uint32, signal, name, value string) {
-	p.onSignal(id, signal, func(m *Message, s *Signal) {
+func (p *parser) signalAttribute(id uint32, signal, name string, given setting) {
+	p.onSignal(given.line, name, id, signal, func(m *Message, s *Signal) {
 		p.last = append(p.last, func() { // by then the signal's type is known, and its short name no longer needed
 			if name == "GenSigStartValue" {
-				s.setInitial(value)
-			} else if value != "" && m.Signal(value) == nil {
+				var fits bool
+				if s.Initial, fits = s.rawOf(given.value); !fits {
+					p.warn(given.line, "%s cannot have the start value %.40q; it starts at the raw value %d", signal, given.value, s.Initial)
+				}
+			} else if given.value != "" && m.Signal(given.value) == nil {
 				delete(m.byName, s.Name)
-				s.Name, m.byName[value] = value, s
+				s.Name, m.byName[given.value] = given.value, s
 			}
 		})
 	})
 }
 
-func (s *Signal) setInitial(value string) {
-	if s.Length == 0 {
+func (p *parser) messageAttribute(id uint32, name string, given setting) {
+	p.later = append(p.later, func() {
+		if m := p.referred(id, ""); m != nil {
+			p.messages[messageAttribute{key(m.ID, m.Flags), name}] = given
+		} else if id != parkedID {
+			p.warn(given.line, "%s names no message: there is none with the identifier %d; the line is left out", name, id)
+		}
+	})
+}
+
+// applyStartDefault serves signals of all lengths, so each takes as many bits as it has.
+func (p *parser) applyStartDefault() {
+	given := p.defaults["GenSigStartValue"].value
+	if given == "" {
 		return
 	}
-	if raw, err := strconv.ParseUint(value, 10, 64); err == nil && s.Type != Float {
-		s.Initial = raw & s.Mask()
-	} else if number, ok := finite(value); ok {
-		s.Initial, _ = s.encodeNumber(number)
+	for _, m := range p.db.Messages {
+		for _, s := range m.Signals {
+			s.Initial, _ = s.rawOf(given)
+		}
 	}
 }
 
 func (p *parser) applyAttributes() {
+	p.applyStartDefault()
 	for _, apply := range p.last {
 		apply()
 	}
@@ -175,6 +195,7 @@ func (p *parser) milliseconds(m *Message, name string) time.Duration {
 	ms, ok := finite(s.value)
 	if s.value != "" && (!ok || ms < 0 || ms > longest) {
 		m.TimingErr = p.errorAt(s.line, "%s of %s is %.40q; it must be 0 to %d milliseconds", name, m.Name, s.value, longest)
+		p.warn(s.line, "%s of %s is no time; it is left out", name, m.Name)
 		return 0
 	}
 	return time.Duration(ms*float64(time.Millisecond) + 0.5)

@@ -30,9 +30,12 @@ type File struct {
 	Messages []*Message
 	// Bitrate and DataBitrate are the attributes Baudrate and BaudrateCANFD, or 0.
 	Bitrate, DataBitrate int
+	// Warnings name the lines that were passed over, up to 100 of them.
+	Warnings []*Error
 
-	byID  map[uint32]*Message // by the identifier with extendedBit
-	byPGN map[uint32]*Message
+	warned int
+	byID   map[uint32]*Message // by the identifier with extendedBit
+	byPGN  map[uint32]*Message
 }
 
 // Message is the layout of one frame.
@@ -48,7 +51,7 @@ type Message struct {
 	Cycle, MinGap time.Duration
 	// OnEvent says that GenMsgSendType lets the message be sent between its cycles.
 	OnEvent bool
-	// Err is set if the definition contradicts itself. Such a message must not be
+	// Err is set if the definition is faulty. Such a message must not be
 	// used, but it does not keep the rest of the file from being used.
 	Err error
 	// TimingErr is set if Cycle or MinGap could not be read.

@@ -140,13 +140,13 @@ func TestATextSignalIsLeftOut(t *testing.T) {
 
 func TestFaultsNameTheirLine(t *testing.T) {
 	for _, c := range []struct{ old, broken, want string }{
-		{"0|16@1+", "0|16@2+", `x.dbc:14: found "2+ (0.25,0) [0|16000] \"r" where the byte order`},
+		{"0|16@1+", "0|16@9+", `x.dbc:14: found "9+ (0.25,0) [0|16000] \"r" where the byte order`},
 		{"(0.25,0)", "(0,25,0)", "x.dbc:14: found"},
 		{`(1,-40) [-40|215] "°C" Panel`, "(1,", "x.dbc:15: the definition ends where the offset belongs"},
 		{"SG_ Gear", "SG Gear", "x.dbc:17: found \"SG\" where SG_ belongs"},
-		{"BO_ 512", "BO 512", "x.dbc:27: this signal follows no message"},
-		{"BO_ 512", "BO_ 0x200", "x.dbc:26: found"},
-		{"BO_ 512", "CM_ \"open\nBO_ 512", "x.dbc:26: the text that starts here has no closing quote"},
+		{"Wide: 64", "Wide 64", "x.dbc:26: found"},
+		{" SG_ Gear", "oops\n SG_ Gear", "x.dbc:17: this line is no DBC statement"},
+		{"Sub Page 1-1", "Sub Page one", "x.dbc:46: found"},
 		{"BO_ 512", "BO_ 256", "x.dbc:26: Wide has the same identifier as Engine on line 13"},
 		{"Engine: 8", "Engine: 4", "x.dbc:16: Torque needs 5 bytes, but Engine has 4"},
 		{"32|3@", "32|0@", "x.dbc:17: Gear has 0 bits"},
@@ -154,7 +154,9 @@ func TestFaultsNameTheirLine(t *testing.T) {
 		{"SG_ Gear", "SG_ Gear m1", "x.dbc:17: Gear is multiplexed, but Engine has 0 multiplexers"},
 		{"Sub Page 1-1", "Sub Low 1-1", "x.dbc:21: the multiplexers of Sub form a circle"},
 		{"Sub Page 1-1", "Sub Nobody 1-1", "x.dbc:46: Pages has no signal Nobody"},
-		{"0|32@1-", "0|16@1-", "x.dbc:44: Flow is declared a float of 32 bits, but has 16"},
+		{"0|32@1-", "0|16@1-", "x.dbc:44: Flow is declared a float, but has 16"},
+		{sample(t), "FormatVersion=6.0", "x.dbc: this is a PEAK symbol file"},
+		{sample(t), "BO_ 0x100 M: 8 N", "x.dbc:1: found"},
 		{sample(t), "hello", "x.dbc:1: no message"},
 	} {
 		db, err := Parse("x.dbc", []byte(strings.Replace(sample(t), c.old, c.broken, 1)))

@@ -5,11 +5,13 @@ import (
 	"io"
 	"math"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/fieldgw/fieldgw/formats/text"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/text/filekind"
 )
 
 const (
@@ -19,6 +21,7 @@ const (
 	maxNesting = 32
 	// parkedSignals is the message in which CANdb++ keeps signals that belong to none.
 	parkedSignals = "VECTOR__INDEPENDENT_SIG_MSG"
+	parkedID      = 0xC0000000
 )
 
 // Load reads and parses a file.
@@ -49,6 +52,12 @@ type parser struct {
 	attributes
 	// later holds the statements that refer to messages, which may be defined after them.
 	later []func()
+
+	tables     map[string][]label // VAL_TABLE_
+	leftOut    map[signalKey]bool
+	currentKey uint32
+	strayLine  int // of an unknown line since the last BO_
+	firstFault *Error
 }
 
 // Parse reads a file in any encoding that text.Decode knows. The name is used in errors.
@@ -57,18 +66,19 @@ func Parse(name string, raw []byte) (*File, error) {
 		return nil, tooLarge(name)
 	}
 	p := parser{
+		tables: map[string][]label{}, leftOut: map[signalKey]bool{},
 		scanner:    scanner{file: name, text: text.Decode(raw)},
 		db:         &File{byID: map[uint32]*Message{}, byPGN: map[uint32]*Message{}},
 		attributes: newAttributes(),
 	}
-	for p.skipSpace(); p.err == nil && p.at < len(p.text); p.skipSpace() {
+	for p.skipSpace(); p.at < len(p.text); p.skipSpace() {
 		p.statement()
-	}
-	if p.err != nil {
-		return nil, p.err
-	}
-	if len(p.db.Messages) == 0 {
-		return nil, p.errorAt(1, "no message (BO_) is defined; is this a DBC file?")
+		if p.openTexts > maxOpenTexts {
+			return nil, p.errorAt(p.line(), "more than %d texts up to this line have no closing quote", maxOpenTexts)
+		}
+		if fault := p.takeFault(); fault != nil {
+			p.warn(fault.Line, "%s", fault.Reason)
+		}
 	}
 	for _, apply := range p.later {
 		apply()
@@ -78,7 +88,27 @@ func Parse(name string, raw []byte) (*File, error) {
 		p.linkMultiplexers(m)
 		p.checkLayout(m)
 	}
+	if err := p.unusable(raw); err != nil {
+		return nil, err
+	}
+	p.db.sortWarnings()
 	return p.db, nil
+}
+
+// unusable says why nothing could be read from the file, if that is so.
+func (p *parser) unusable(raw []byte) error {
+	other := filekind.Mismatch(raw, filekind.DBC)
+	switch {
+	case slices.ContainsFunc(p.db.Messages, func(m *Message) bool { return m.Err == nil }):
+		return nil
+	case other != nil:
+		return fmt.Errorf("%s: %w", p.file, other)
+	case p.firstFault != nil:
+		return p.firstFault
+	case len(p.db.Messages) == 0:
+		return p.errorAt(1, "no message (BO_) is defined; is this a DBC file?")
+	}
+	return nil
 }
 
 func (p *parser) statement() {
@@ -101,11 +131,15 @@ func (p *parser) statement() {
 		p.attribute()
 	case "NS_":
 		p.symbolList()
-	case "VERSION", "BS_", "BU_":
+	case "VAL_TABLE_":
+		p.labelTable()
+	case "VERSION", "BS_":
 		p.restOfLine()
+	case "BU_":
+		p.nodeList()
 	case "CM_":
 		p.skip(true)
-	case "VAL_TABLE_", "BA_DEF_REL_", "BA_DEF_DEF_REL_", "BA_REL_":
+	case "BA_DEF_REL_", "BA_DEF_DEF_REL_", "BA_REL_":
 		p.skipStatement()
 	default:
 		p.unknownLine(keyword)
@@ -125,15 +159,16 @@ func (p *parser) symbolList() {
 	}
 }
 
-func (p *parser) unknownLine(first string) {
-	rest := p.restOfLine()
-	if keywords[first] || strings.HasPrefix(first, "#") {
-		return
+// nodeList skips the names of the nodes, which may stand on lines of their own.
+func (p *parser) nodeList() {
+	p.restOfLine()
+	for !p.atStatement() {
+		before := p.at
+		if p.skipSpace(); strings.ContainsAny(p.restOfLine(), ":|") {
+			p.at = before
+			return
+		}
 	}
-	if strings.Contains(rest, "|") && strings.Contains(rest, "@") {
-		p.fail("found %.40q where SG_ belongs, on a line that looks like a signal", first)
-	}
-	p.current = nil // it may be a mistyped BO_, whose signals must not go to the message before
 }
 
 // messageKey reads an identifier. Some tools leave out the bit that marks 29 bits.
@@ -151,12 +186,18 @@ func (p *parser) messageKey() uint32 { return parsed(&p.scanner, "a decimal iden
 func (p *parser) message() {
 	m := &Message{line: p.line()}
 	id := p.messageKey()
+	p.current, p.currentKey, p.strayLine = m, id, 0
+	if fault := p.takeFault(); fault != nil {
+		p.warn(fault.Line, "%s; the message is left out", fault.Reason)
+		return
+	}
 	m.Name = p.name("the message's name")
 	p.expect(':')
 	m.Length = int(p.unsigned("a length of 0 to 1785 bytes", maxLength))
-	if p.current = m; !p.atStatement() {
-		sender, _, _ := strings.Cut(p.restOfLine(), "//")
-		m.Sender = strings.Trim(sender, " \t;")
+	if fault := p.takeFault(); fault != nil {
+		m.Err = fault
+	} else if !p.atStatement() {
+		m.Sender = strings.Trim(p.restOfDefinition(), " \t;")
 	}
 	if m.Name == parkedSignals {
 		return
@@ -176,18 +217,13 @@ func (p *parser) message() {
 	p.db.Messages = append(p.db.Messages, m)
 }
 
-// spoil records why one message cannot be used.
-func (p *parser) spoil(m *Message, line int, format string, args ...any) {
-	if m.Err == nil {
-		m.Err = p.errorAt(line, format, args...)
-	}
-}
-
 // SG_ Speed m3M : 8|16@1+ (0.25,0) [0|16000] "rpm" Receiver
 func (p *parser) signal() {
 	if p.current == nil {
-		p.fail("this signal follows no message (BO_)")
-		return
+		p.warn(p.line(), "this signal follows no message (BO_); the signals up to the next message are left out")
+		p.current = &Message{}
+	} else if p.strayLine > 0 {
+		p.spoil(p.current, p.strayLine, "this line is no DBC statement, so it is not certain that the signals after it belong to %s", p.current.Name)
 	}
 	s := &Signal{line: p.line()}
 	s.Name = p.name("the signal's name")
@@ -199,8 +235,9 @@ func (p *parser) signal() {
 	p.expect('|')
 	s.Length = int(p.unsigned("a length in bits", 8*maxLength))
 	p.expect('@')
-	s.BigEndian = p.either('1', '0', "the byte order, 0 or 1")
-	if p.either('+', '-', "the sign, + or -") {
+	order := p.oneOf(orderDigits, "the byte order, 0 or 1,")
+	s.BigEndian = strings.Contains(bigEndianDigits, order)
+	if p.oneOf("+-", "the sign, + or -,") == "-" {
 		s.Type = Signed
 	}
 	p.expect('(')
@@ -216,31 +253,74 @@ func (p *parser) signal() {
 			s.Min, s.Max = low, high
 		}
 	}
+	if fault := p.takeFault(); fault != nil {
+		p.spoil(p.current, fault.Line, "%s", fault.Reason)
+		return
+	}
 	if !p.atStatement() {
-		s.Unit, _ = p.quoted()
+		var closed bool
+		if s.Unit, closed = p.quoted(); !closed && p.accept('"') {
+			p.warn(s.line, "the unit of %s has no closing quote, and is left out", s.Name)
+		}
 		p.skipReceivers()
 	}
-	if s.Length <= 64 && !p.current.Add(s) { // a longer one is a text or a block of bytes, and has no value
-		p.spoil(p.current, s.line, "%s has a second signal named %s", p.current.Name, s.Name)
+	p.addSignal(s, order)
+}
+
+func (p *parser) addSignal(s *Signal, order string) {
+	switch m := p.current; {
+	case m.Name == parkedSignals:
+		p.leftOut[signalKey{p.currentKey, s.Name}] = true
+	case s.Length > 64 || order == textDigit:
+		p.leftOut[signalKey{p.currentKey, s.Name}] = true
+		p.warn(s.line, "%s is a text or a block of %d bits, not a number; the signal is left out", s.Name, s.Length)
+	case !m.Add(s):
+		p.spoil(m, s.line, "%s has a second signal named %s", m.Name, s.Name)
+	case strings.Contains(floatDigits, order):
+		p.makeFloat(m, s, s.line)
+	}
+}
+
+func (p *parser) makeFloat(m *Message, s *Signal, line int) {
+	if s.Type = Float; s.Length != 32 && s.Length != 64 {
+		p.spoil(m, line, "%s is declared a float, but has %d bits; a float has 32 or 64", s.Name, s.Length)
 	}
 }
 
 // skipReceivers also takes the lines that a list continues on after a comma.
 func (p *parser) skipReceivers() {
-	for strings.HasSuffix(strings.TrimSpace(p.restOfLine()), ",") && !p.atStatement() {
+	for strings.HasSuffix(strings.TrimSpace(p.restOfDefinition()), ",") && !p.atStatement() {
 		p.skipSpace()
 	}
 }
 
-// either reports whether the second of two characters is next.
-func (p *parser) either(first, second byte, what string) bool {
-	if p.accept(second) {
-		return true
+// restOfDefinition is restOfLine, but leaves a definition that follows on the same line.
+func (p *parser) restOfDefinition() string {
+	for start := p.at; ; p.at++ {
+		rest := p.text[p.at:]
+		if rest == "" || rest[0] == '\n' || strings.HasPrefix(rest, "//") || strings.HasPrefix(rest, " SG_ ") || strings.HasPrefix(rest, " BO_ ") {
+			return p.text[start:p.at]
+		}
 	}
-	if !p.accept(first) {
-		p.expected(what)
+}
+
+// The digit after '@' is the byte order. SavvyCAN also gives the type by it.
+const (
+	orderDigits     = "0123456"
+	bigEndianDigits = "023"
+	floatDigits     = "2356"
+	textDigit       = "4"
+)
+
+// oneOf takes the next character, which must be in the set.
+func (p *parser) oneOf(set, what string) string {
+	for i := range len(set) {
+		if p.accept(set[i]) {
+			return set[i : i+1]
+		}
 	}
-	return false
+	p.expected(what)
+	return ""
 }
 
 func (s *Signal) setMark(mark string) bool {
@@ -255,29 +335,17 @@ func (s *Signal) setMark(mark string) bool {
 	return ok && err == nil
 }
 
-// onSignal calls apply at the end of the file. Statements about messages that do
-// not exist are left over from editing, and change nothing.
-func (p *parser) onSignal(id uint32, name string, apply func(*Message, *Signal)) {
-	p.later = append(p.later, func() {
-		if m := p.db.byID[id]; m != nil && m.Signal(name) != nil {
-			apply(m, m.Signal(name))
-		}
-	})
-}
-
 // SIG_VALTYPE_ 256 Speed : 1;
 func (p *parser) valueType() {
 	line, id, name := p.line(), p.messageKey(), p.name("a signal's name")
 	p.accept(':')
-	bits := 32 * int(p.unsigned("0 (integer), 1 (float) or 2 (double)", 2))
-	p.accept(';')
-	p.onSignal(id, name, func(m *Message, s *Signal) {
-		switch {
-		case bits == 0:
-		case s.Length != 32 && s.Length != 64:
-			p.spoil(m, line, "%s is declared a float of %d bits, but has %d", name, bits, s.Length)
-		default:
-			s.Type = Float
+	isFloat := p.unsigned("0 (integer), 1 (float) or 2 (double)", 2) > 0
+	if p.accept(';'); p.spoilAtFault(id) {
+		return
+	}
+	p.onSignal(line, "SIG_VALTYPE_", id, name, func(m *Message, s *Signal) {
+		if isFloat {
+			p.makeFloat(m, s, line)
 		}
 	})
 }
@@ -295,7 +363,10 @@ func (p *parser) multiplexRanges() {
 	if !p.accept(';') && !p.atStatement() {
 		p.expected("',' or ';'")
 	}
-	p.onSignal(id, name, func(m *Message, s *Signal) {
+	if p.spoilAtFault(id) {
+		return
+	}
+	p.onSignal(line, "SG_MUL_VAL_", id, name, func(m *Message, s *Signal) {
 		switch by := m.Signal(multiplexer); {
 		case by == nil:
 			p.spoil(m, line, "%s has no signal %s to multiplex %s", m.Name, multiplexer, name)
@@ -320,32 +391,6 @@ func (p *parser) digits() uint64 {
 		p.expected("a range such as 1-3")
 	}
 	return n
-}
-
-// VAL_ 256 Gear 0 "neutral" 1 "first";
-func (p *parser) labels() {
-	defer p.skipStatement() // labels change no value, so what is odd about them is skipped
-	id, ok := messageKey(p.word())
-	if !ok {
-		return
-	}
-	name, labels := p.word(), map[int64]string{}
-	for !p.atStatement() {
-		value, err := strconv.ParseInt(p.word(), 10, 64)
-		label, ok := p.quoted()
-		if err != nil || !ok {
-			break
-		}
-		labels[value] = label
-	}
-	p.onSignal(id, name, func(_ *Message, s *Signal) {
-		s.Labels = make(map[uint64]string, len(labels))
-		for value, label := range labels {
-			if raw := uint64(value) & s.Mask(); value < 0 && s.Int(raw) == value || raw == uint64(value) {
-				s.Labels[raw] = label
-			}
-		}
-	})
 }
 
 // linkMultiplexers gives the message's one plain multiplexer to the signals that

@@ -7,13 +7,18 @@ import (
 	"strings"
 )
 
+// maxOpenTexts bounds the work, as each text without an end is followed through the file.
+const maxOpenTexts = 20
+
 // scanner reads tokens. After its first error all methods return zero values, so a
 // statement is read to its end and checked once.
 type scanner struct {
 	file string
 	text string
 	at   int
-	err  error
+	err  *Error
+
+	openTexts int
 
 	counted, newlines int // line() has seen this many newlines in text[:counted]
 }
@@ -28,7 +33,7 @@ func (s *scanner) line() int {
 	return s.newlines + 1
 }
 
-func (s *scanner) errorAt(line int, format string, args ...any) error {
+func (s *scanner) errorAt(line int, format string, args ...any) *Error {
 	return &Error{File: s.file, Line: line, Reason: fmt.Sprintf(format, args...)}
 }
 
@@ -231,7 +236,8 @@ func (s *scanner) skipText() {
 	}
 	if bare && holdsDefinition(s.text[start:s.at]) {
 		s.at = start
-		s.fail("the text that starts here has no closing quote, and hides the definitions after it")
+		s.openTexts++
+		s.fail("the text that starts here has no closing quote; it is taken to end before the next statement")
 	}
 }
 
