@@ -5,6 +5,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/crc"
 )
 
 // position is a byte's index. A negative one counts from the end: -1 is the last byte.
@@ -84,11 +85,9 @@ func readCRC8(t *sdk.Table, r *reading) Step {
 
 // crcTable is for a CRC that shifts the most significant bit out first.
 func crcTable(polynomial byte) *[256]byte {
-	table := identity
+	check, table := crc.New(crc.Model{Width: 8, Polynomial: uint32(polynomial)}), identity
 	for i := range table {
-		for range 8 {
-			table[i] = table[i]<<1 ^ table[i]>>7*polynomial
-		}
+		table[i] = byte(check.Sum(identity[i : i+1]))
 	}
 	return &table
 }

@@ -1,6 +1,9 @@
 package media
 
-import "github.com/fieldgw/fieldgw/frame"
+import (
+	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/sdk/crc"
+)
 
 // Stuffing says how many stuff bits a CAN frame gets.
 type Stuffing string
@@ -12,12 +15,13 @@ const (
 )
 
 const (
-	crc15Polynomial  = 0x4599
 	ackAndEndBits    = 2 + 7
 	intermissionBits = 3
 	// errorFrameBits is an error flag, its echo and the delimiter.
 	errorFrameBits = 6 + 6 + 8
 )
+
+var crc15 = crc.New(crc.Model{Width: 15, Polynomial: 0x4599})
 
 // stuffer counts the bits of a frame as they go on the wire.
 type stuffer struct {
@@ -42,17 +46,15 @@ func (r run) after(bit uint32) (_ run, stuffed int) {
 }
 
 type shortStep struct {
-	crc     uint32
 	next    [12]run
 	stuffed [12]uint8
 }
 
-// shortSteps holds what up to eight bits do to each run and to the CRC. A value of
+// shortSteps holds what up to eight bits do to each run. A value of
 // n bits stands at 2^n + value.
 var shortSteps = func() (steps [512]shortStep) {
 	for i := 2; i < len(steps); i++ {
 		before, step, bit := &steps[i>>1], &steps[i], uint32(i&1)
-		step.crc = (before.crc<<1 ^ (before.crc>>14^bit)*crc15Polynomial) & 0x7FFF
 		for r := range run(len(step.next)) {
 			from := r
 			if i > 3 {
@@ -74,7 +76,7 @@ func (s *stuffer) put(value uint32, width int) {
 		bits := value >> width & (1<<n - 1)
 		step := &shortSteps[1<<n|bits]
 		s.stuffed, s.run = s.stuffed+int(step.stuffed[s.run]), step.next[s.run]
-		s.crc = (s.crc<<n ^ shortSteps[1<<n|(bits^s.crc>>(15-n))].crc) & 0x7FFF
+		s.crc = crc15.UpdateBits(s.crc, byte(bits), n)
 	}
 }
 

@@ -46,12 +46,12 @@ func (l *layer5) Segment(cells []byte, circuit cell.Circuit, m Message) []byte {
 		rest = rest[n:]
 		payload := cells[len(cells)-cell.PayloadSize:]
 		if left > 1 {
-			crc = table32.update(crc, payload)
+			crc = check32.Update(crc, payload)
 			continue
 		}
 		const checksumAt = cell.PayloadSize - checksumFromEnd
 		binary.BigEndian.PutUint16(payload[cell.PayloadSize-lengthFromEnd:], uint16(len(m.Data)))
-		binary.BigEndian.PutUint32(payload[checksumAt:], ^table32.update(crc, payload[:checksumAt]))
+		binary.BigEndian.PutUint32(payload[checksumAt:], check32.Finish(check32.Update(crc, payload[:checksumAt])))
 	}
 	return cells
 }

@@ -8,6 +8,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+
+	"github.com/fieldgw/fieldgw/sdk/crc"
 )
 
 // Sizes in bytes.
@@ -117,21 +119,7 @@ func (f Format) Parse(b []byte) (Header, error) {
 	return f.FromWord(binary.BigEndian.Uint32(b)), nil
 }
 
-var hecTable = func() (table [256]byte) {
-	for i := range table {
-		crc := byte(i)
-		for range 8 {
-			crc = crc<<1 ^ crc>>7*0x07
-		}
-		table[i] = crc
-	}
-	return table
-}()
+var hec = crc.New(crc.Model{Width: 8, Polynomial: 0x07, FinalXOR: 0x55})
 
 // HEC returns CRC-8/I-432-1 of b.
-func HEC(b []byte) (crc byte) {
-	for _, x := range b {
-		crc = hecTable[crc^x]
-	}
-	return crc ^ 0x55
-}
+func HEC(b []byte) byte { return byte(hec.Sum(b)) }

@@ -13,8 +13,8 @@ package mac
 import (
 	"encoding/binary"
 	"errors"
-	"hash/crc32"
-	"math/bits"
+
+	"github.com/fieldgw/fieldgw/sdk/crc"
 )
 
 // Sizes in bytes.
@@ -85,26 +85,16 @@ type PDU struct {
 	Pieces []Piece
 }
 
-// HCS returns the header check sequence: CRC-8 with polynomial 07.
-func HCS(header []byte) (r byte) {
-	for _, b := range header {
-		r ^= b
-		for range 8 {
-			r = r<<1 ^ r>>7*0x07
-		}
-	}
-	return r
-}
+var (
+	headerCheck = crc.New(crc.Model{Width: 8, Polynomial: 0x07})
+	pduCheck    = crc.New(crc.Model{Width: 32, Polynomial: 0x04C11DB7, Init: 0xFFFFFFFF, FinalXOR: 0xFFFFFFFF})
+)
 
-// CRC returns the OFDMA form of the PDU's check, CRC-32/BZIP2. That is Ethernet's with
-// all bits in the other order, so Ethernet's table serves.
-func CRC(covered []byte) uint32 {
-	r := ^uint32(0)
-	for _, b := range covered {
-		r = crc32.IEEETable[byte(r)^bits.Reverse8(b)] ^ r>>8
-	}
-	return bits.Reverse32(^r)
-}
+// HCS returns the header check sequence: CRC-8 with polynomial 07.
+func HCS(header []byte) byte { return byte(headerCheck.Sum(header)) }
+
+// CRC returns the OFDMA form of the PDU's check, CRC-32/BZIP2.
+func CRC(covered []byte) uint32 { return pduCheck.Sum(covered) }
 
 // Overhead returns the bytes of a generic PDU around one whole SDU.
 func (p *PDU) Overhead() int {

@@ -8,6 +8,8 @@ package wire
 import (
 	"encoding/binary"
 	"errors"
+
+	"github.com/fieldgw/fieldgw/sdk/crc"
 )
 
 // Limits of a frame's parts, in bytes, and of a request list, in identifiers.
@@ -227,23 +229,7 @@ func fits(kind Kind, body int) bool {
 
 func address(b []byte) uint32 { return uint32(b[0])<<16 | uint32(b[1])<<8 | uint32(b[2]) }
 
-var fcsTable = func() (table [256]uint16) {
-	const polynomial = 0x1DCF
-	for i := range table {
-		r := uint16(i) << 8
-		for range 8 {
-			r = r<<1 ^ r>>15*polynomial
-		}
-		table[i] = r
-	}
-	return table
-}()
+var fcs = crc.New(crc.Model{Width: 16, Polynomial: 0x1DCF, Init: 0xFFFF, FinalXOR: 0xFFFF})
 
 // FCS returns the CRC-16/IEC-61158-2 of a frame's control and body.
-func FCS(b []byte) uint16 {
-	r := uint16(0xFFFF)
-	for _, x := range b {
-		r = r<<8 ^ fcsTable[byte(r>>8)^x]
-	}
-	return ^r
-}
+func FCS(b []byte) uint16 { return uint16(fcs.Sum(b)) }
