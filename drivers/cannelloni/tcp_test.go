@@ -4,14 +4,14 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/stream"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 
@@ -90,20 +90,30 @@ func TestServerRefusesStrangers(t *testing.T) {
 }
 
 func TestBytesThatWaitedOutAHoldUpAreOld(t *testing.T) {
-	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	path := filepath.Join(t.TempDir(), "far")
+	listener, err := net.Listen("unix", path)
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer unix.Close(pair[1])
+	defer listener.Close()
 	var entered []frame.Time
 	runner := sdk.NewRunner(&sdk.Setup{Info: sdk.PortInfo{Bus: frame.CAN}}, sdk.Env{Deliver: func(f *frame.Frame) bool {
 		entered = append(entered, f.Entered)
 		return true
 	}})
 	const stopped = frame.Time(time.Hour)
-	s := newStream(runner.Host(), pair[0], remote, time.Second, stopped)
+	conn, err := stream.DialUnix(runner.Host(), path, stream.Config{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	far, err := listener.Accept()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer far.Close()
+	s := newTunnel(runner.Host(), conn, time.Second, stopped)
 	defer s.abort()
-	_, _ = unix.Write(pair[1], append([]byte(greeting), unhex(t, "00000123 00")...))
+	_, _ = far.Write(append([]byte(greeting), unhex(t, "00000123 00")...))
 	if _, err := s.poll(stopped.Add(2 * time.Second)); err != nil || len(entered) != 1 || entered[0] != stopped {
 		t.Errorf("entered at %v, want %v; %v", entered, stopped, err)
 	}

@@ -9,8 +9,8 @@ import (
 
 // guest is a station's card on the software bus. Its data link runs in the hub.
 type guest struct {
-	*records // the stream's outgoing ones
-	stream   *stream
+	*records // the channel's outgoing ones
+	channel  *channel
 	path     string
 	counters Counters
 	queued   int // messages whose outcome is still to be reported
@@ -22,7 +22,7 @@ func openGuest(path string, loop Loop, setup *Setup) (loadedCard, error) {
 		return nil, err
 	}
 	s.out.putJSON(recordJoin, setup)
-	return &guest{records: &s.out, stream: s, path: path}, nil
+	return &guest{records: &s.out, channel: s, path: path}, nil
 }
 
 func (g *guest) SendMessage(m Message) error {
@@ -37,7 +37,7 @@ func (g *guest) SendMessage(m Message) error {
 }
 
 func (g *guest) Poll(_ frame.Time, h Handler) (frame.Time, error) {
-	err := g.stream.receive(func(kind byte, body []byte) error {
+	err := g.channel.receive(func(kind byte, body []byte) error {
 		switch kind {
 		case recordCounters:
 			return json.Unmarshal(body, &g.counters)
@@ -53,13 +53,13 @@ func (g *guest) Poll(_ frame.Time, h Handler) (frame.Time, error) {
 	if err != nil {
 		return 0, fmt.Errorf("software bus %s: %w", g.path, err)
 	}
-	g.stream.flush()
+	g.channel.flush()
 	return frame.Never, nil
 }
 
 func (g *guest) Counters() Counters { return g.counters }
 
 func (g *guest) Close() error {
-	g.stream.close()
+	g.channel.close()
 	return nil
 }

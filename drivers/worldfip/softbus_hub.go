@@ -9,6 +9,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/worldfip/internal/wire"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/sdk/device/stream"
 )
 
 const (
@@ -27,7 +28,7 @@ type hub struct {
 	*station
 	arbitrator *arbitrator
 	line       line
-	listener   *listener
+	listener   *stream.Listener
 	seats      []*seat
 	// calls holds the hub's own service calls until the line has caught up with the
 	// present, so that nothing is sent before it was written.
@@ -37,7 +38,7 @@ type hub struct {
 
 // seat is a guest's place on the bus.
 type seat struct {
-	*stream
+	*channel
 	station    *station // nil until it has joined
 	countersAt frame.Time
 }
@@ -85,12 +86,8 @@ func (h *hub) Poll(now frame.Time, handler Handler) (frame.Time, error) {
 	}
 	h.report(now, handler)
 	h.queued = h.outbox.len
-	for s := h.listener.accept(); s != nil; s = h.listener.accept() {
-		if len(h.seats) == maxSeats {
-			s.close()
-			continue
-		}
-		h.seats = append(h.seats, &seat{stream: s})
+	if err := h.admit(); err != nil {
+		return 0, err
 	}
 	for i := 0; i < len(h.seats); {
 		if err := h.serve(h.seats[i], now); err != nil {
@@ -101,6 +98,20 @@ func (h *hub) Poll(now frame.Time, handler Handler) (frame.Time, error) {
 		}
 	}
 	return next, nil
+}
+
+func (h *hub) admit() error {
+	for {
+		conn, err := h.listener.Accept()
+		if conn == nil {
+			return err
+		}
+		if len(h.seats) == maxSeats {
+			_ = conn.Close()
+		} else {
+			h.seats = append(h.seats, &seat{channel: &channel{conn: conn}})
+		}
+	}
 }
 
 // runLine brings the bus up to now, and returns when it next has news.
@@ -128,7 +139,7 @@ func (h *hub) serve(s *seat, now frame.Time) error {
 		return err
 	}
 	// While a guest does not read, its news stays in its station's bounded buffers.
-	if len(s.out) == 0 {
+	if len(s.out) == 0 && !s.conn.Blocked() {
 		s.station.report(now, &s.out)
 		if now >= s.countersAt && s.station.counters.Frames > 0 {
 			s.countersAt = now.Add(upkeepEvery)
@@ -188,5 +199,5 @@ func (h *hub) Close() error {
 	for _, s := range h.seats {
 		s.close()
 	}
-	return h.listener.close()
+	return h.listener.Close()
 }

@@ -71,23 +71,28 @@ func readCall(body []byte) (call, bool) {
 
 // consume passes each complete record to take, and removes it.
 func (r *records) consume(take func(kind byte, body []byte) error) error {
-	rest := *r
-	for len(rest) >= recordHeader {
+	used, err := eachRecord(*r, take)
+	*r = append((*r)[:0], (*r)[used:]...)
+	return err
+}
+
+// eachRecord passes each complete record to take, and returns how many bytes they filled.
+func eachRecord(b []byte, take func(kind byte, body []byte) error) (used int, err error) {
+	for rest := b; len(rest) >= recordHeader; rest = b[used:] {
 		size := binary.LittleEndian.Uint32(rest[1:])
 		if size > maxRecord {
-			return errRecord
+			return used, errRecord
 		}
 		end := recordHeader + int(size)
 		if len(rest) < end {
 			break
 		}
 		if err := take(rest[0], rest[recordHeader:end]); err != nil {
-			return err
+			return used, err
 		}
-		rest = rest[end:]
+		used += end
 	}
-	*r = append((*r)[:0], rest...)
-	return nil
+	return used, nil
 }
 
 func (r *records) offer(kind byte, c call) error {

@@ -39,11 +39,9 @@ func TestStationOutlivesItsArbitrator(t *testing.T) {
 		t.Fatal(err)
 	}
 	path := filepath.Join(folder, "line.sock")
-	abandoned, err := openSocket(path, unix.Bind)
-	if err != nil {
+	if err := unix.Mknod(path, unix.S_IFSOCK|0o600, 0); err != nil { // as a killed arbitrator leaves it
 		t.Fatal(err)
 	}
-	_ = unix.Close(abandoned)
 	device := startOn(t, path, deviceOptions)
 	for range 2 {
 		awaitReason(device, "no arbitrator runs")
@@ -150,11 +148,22 @@ func (b *steppedBus) busyMicrocycle() {
 
 func TestBusDoesNotAllocate(t *testing.T) {
 	b := newSteppedBus(t)
-	b.listener.loop = quietLoop{}
+	b.quieten(t)
 	for range 2 * outboxSize {
 		b.busyMicrocycle()
 	}
 	expect(t, "allocations in a microcycle", testing.AllocsPerRun(100, b.busyMicrocycle), 0)
+}
+
+// quieten has the hub find nobody calling, as it does in nearly every poll.
+func (b *steppedBus) quieten(t testing.TB) {
+	err := b.listener.Close()
+	if err == nil {
+		b.listener, err = listen(filepath.Join(t.TempDir(), "quiet.sock"), quietLoop{})
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
 }
 
 type quietLoop struct{ eagerLoop }
@@ -163,7 +172,7 @@ func (quietLoop) Ready(int) sdk.Events { return 0 }
 
 func BenchmarkSoftwareBus(b *testing.B) {
 	bus := newSteppedBus(b)
-	bus.listener.loop = quietLoop{}
+	bus.quieten(b)
 	b.ReportAllocs()
 	for b.Loop() {
 		bus.busyMicrocycle()
@@ -182,7 +191,7 @@ func FuzzRecords(f *testing.F) {
 	f.Add([]byte(seed))
 	setup := &sdktest.Configure(f, Driver(), "test", "bus = 'line'\n"+arbitratorOptions).Plan.(softPlan).setup
 	f.Fuzz(func(t *testing.T, input []byte) {
-		h, s := newHub(setup, epoch), &seat{stream: &stream{}}
+		h, s := newHub(setup, epoch), &seat{channel: &channel{}}
 		in := records(input)
 		_ = in.consume(func(kind byte, body []byte) error {
 			_ = applyReport(&s.out, kind, body)

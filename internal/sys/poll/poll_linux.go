@@ -88,7 +88,11 @@ func (s *Set) Ready(fd int) Events {
 	if i < 0 {
 		return 0
 	}
-	found := s.fds[i].Revents
+	return Found(s.fds[i].Revents)
+}
+
+// Found returns the events that the kernel's answer for a descriptor stands for.
+func Found(found int16) Events {
 	if found&(unix.POLLERR|unix.POLLHUP|unix.POLLNVAL) != 0 {
 		found |= unix.POLLIN
 	}

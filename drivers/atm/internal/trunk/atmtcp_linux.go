@@ -8,11 +8,9 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/cell"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/stream"
 	"github.com/fieldgw/fieldgw/sdk/device/udp"
 )
 
@@ -22,6 +20,8 @@ const (
 	maxStrangers = 16
 )
 
+var connections = stream.Config{MaxInput: maxRecord}
+
 var errNoCaller = errors.New("nobody has connected for this circuit")
 
 // streams is the atmtcp backend. A circuit with an address runs on the one connection
@@ -29,11 +29,11 @@ var errNoCaller = errors.New("nobody has connected for this circuit")
 // for as long as that connection lasts.
 type streams struct {
 	*Trunk
-	listener int // -1 if there is none
-	callers  []*stream
+	listener *stream.Listener // nil if there is none
+	callers  []*stream.Conn
 	dialers  []*dialer
-	dialerOf []*dialer // by circuit
-	callerOf []*stream // by circuit
+	dialerOf []*dialer      // by circuit
+	callerOf []*stream.Conn // by circuit
 	records  []byte
 }
 
@@ -41,20 +41,19 @@ type streams struct {
 type dialer struct {
 	endpoint udp.Endpoint
 	remote   *udp.Remote
-	stream   *stream
+	stream   *stream.Conn
 	opening  []byte
 	retryAt  frame.Time
 	err      error // why there is no connection
 }
 
 func openTCP(t *Trunk) (backend, error) {
-	b := &streams{Trunk: t, listener: -1, dialerOf: make([]*dialer, len(t.lanes)), callerOf: make([]*stream, len(t.lanes))}
+	b := &streams{Trunk: t, dialerOf: make([]*dialer, len(t.lanes)), callerOf: make([]*stream.Conn, len(t.lanes))}
 	if t.config.Listen.IsValid() {
 		var err error
-		if b.listener, err = listenTCP(t.config.Listen); err != nil {
+		if b.listener, err = stream.Listen(t.host, t.config.Listen, connections); err != nil {
 			return nil, err
 		}
-		t.host.Watch(b.listener, sdk.Readable)
 	}
 	for i, c := range t.config.Circuits {
 		if !c.Remote.IsSet() {
@@ -78,13 +77,15 @@ func (b *streams) read(now frame.Time) (more bool, err error) {
 		if d.stream != nil {
 			left, err := b.serve(d.stream, at)
 			if more = more || left; err != nil {
-				d.stream.close()
+				_ = d.stream.Close()
 				d.fail(err, now)
 			}
 		}
 		b.dial(d, now)
 	}
-	b.accept()
+	if err := b.accept(); err != nil {
+		return false, err
+	}
 	for i := 0; i < len(b.callers); i++ {
 		left, err := b.serve(b.callers[i], at)
 		if more = more || left; err != nil {
@@ -100,12 +101,12 @@ func (b *streams) dial(d *dialer, now frame.Time) {
 	if d.stream == nil && now >= d.retryAt {
 		err := d.remote.Err()
 		if addr := d.remote.Addr(); addr.IsValid() {
-			d.stream, err = dialTCP(b.host, addr)
+			d.stream, err = stream.Dial(b.host, addr, connections)
 		}
 		if err != nil {
 			d.fail(err, now)
 		} else {
-			d.stream.insist(d.opening)
+			d.stream.Insist(d.opening)
 		}
 	}
 	if d.stream == nil {
@@ -117,34 +118,32 @@ func (d *dialer) fail(cause error, now frame.Time) {
 	d.stream, d.retryAt, d.err = nil, now.Add(redialAfter), fmt.Errorf("connect to %v: %w", d.endpoint, cause)
 }
 
-func (b *streams) accept() {
-	if b.listener < 0 || b.host.Ready(b.listener) == 0 {
-		return
+func (b *streams) accept() error {
+	if b.listener == nil {
+		return nil
 	}
-	fd, _, err := unix.Accept4(b.listener, unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC)
-	if err != nil {
-		return // the caller has gone again
+	s, err := b.listener.Accept()
+	if s == nil {
+		return err
 	}
 	if len(b.callers) >= len(b.lanes)+maxStrangers {
 		b.hangUp(slices.IndexFunc(b.callers, b.isStranger))
 	}
-	s := newStream(b.host, fd)
 	b.callers, b.records = append(b.callers, s), b.records[:0]
 	for i := range b.config.Circuits {
 		if b.dialerOf[i] == nil && b.callerOf[i] == nil {
 			b.records = appendOpening(b.records, &b.config.Circuits[i])
 		}
 	}
-	if len(b.records) > 0 {
-		s.insist(b.records)
-	}
+	s.Insist(b.records)
+	return nil
 }
 
-func (b *streams) isStranger(s *stream) bool { return !slices.Contains(b.callerOf, s) }
+func (b *streams) isStranger(s *stream.Conn) bool { return !slices.Contains(b.callerOf, s) }
 
 func (b *streams) hangUp(caller int) {
 	s := b.callers[caller]
-	s.close()
+	_ = s.Close()
 	b.callers = slices.Delete(b.callers, caller, caller+1)
 	for i := range b.callerOf {
 		if b.callerOf[i] == s {
@@ -154,38 +153,36 @@ func (b *streams) hangUp(caller int) {
 }
 
 // serve does what a connection is ready for. An error ends the connection.
-func (b *streams) serve(s *stream, at frame.Time) (more bool, err error) {
-	more, err = s.fill()
-	rest := s.in
+func (b *streams) serve(s *stream.Conn, at frame.Time) (more bool, err error) {
+	more, err = s.Receive()
 	for err == nil {
-		c, data, size, malformed := readRecord(rest)
+		c, data, size, malformed := readRecord(s.Input())
 		if err = malformed; size == 0 {
 			break
 		}
-		rest = rest[size:]
+		s.Consume(size)
 		b.receiveRecord(s, c, data, at)
 	}
-	s.in = s.in[:copy(s.in, rest)]
 	if err == nil {
-		err = s.resume()
+		err = s.Flush()
 	}
-	if err != nil && !s.connecting {
+	if err != nil && !s.Connecting() {
 		b.countLoss(s)
 	}
 	return more, err
 }
 
-func (b *streams) countLoss(s *stream) {
+func (b *streams) countLoss(s *stream.Conn) {
 	b.host.Count("connections_lost", 1)
-	if len(s.in) > 0 {
+	if len(s.Input()) > 0 {
 		b.host.DropRx("bad_record", 1)
 	}
-	if len(s.out) > 0 {
+	if s.Unsent() > 0 {
 		b.host.Count("unfinished_messages", 1)
 	}
 }
 
-func (b *streams) receiveRecord(s *stream, c cell.Circuit, data []byte, at frame.Time) {
+func (b *streams) receiveRecord(s *stream.Conn, c cell.Circuit, data []byte, at frame.Time) {
 	if c == (cell.Circuit{}) {
 		b.receiveText(s, data)
 		return
@@ -200,7 +197,7 @@ func (b *streams) receiveRecord(s *stream, c cell.Circuit, data []byte, at frame
 	}
 }
 
-func (b *streams) receiveText(s *stream, text []byte) {
+func (b *streams) receiveText(s *stream.Conn, text []byte) {
 	c, opens, ok := readText(text)
 	if circuit, known := b.index[c]; ok && known && b.claim(s, circuit) && !opens {
 		b.callerOf[circuit] = nil
@@ -208,7 +205,7 @@ func (b *streams) receiveText(s *stream, text []byte) {
 }
 
 // claim reports whether s may use the circuit, and gives it to a caller if it is free.
-func (b *streams) claim(s *stream, circuit int) bool {
+func (b *streams) claim(s *stream.Conn, circuit int) bool {
 	if d := b.dialerOf[circuit]; d != nil {
 		return d.stream == s
 	}
@@ -219,9 +216,9 @@ func (b *streams) claim(s *stream, circuit int) bool {
 }
 
 // streamOf returns the connection that the circuit sends on, or why there is none.
-func (b *streams) streamOf(circuit int) (*stream, error) {
+func (b *streams) streamOf(circuit int) (*stream.Conn, error) {
 	if d := b.dialerOf[circuit]; d != nil {
-		if d.stream == nil || d.stream.connecting {
+		if d.stream == nil || d.stream.Connecting() {
 			return nil, d.err
 		}
 		return d.stream, nil
@@ -242,7 +239,7 @@ func (b *streams) write(circuit int, data []byte) (int, error) {
 		return 0, err
 	}
 	b.records = appendRecords(b.records[:0], &b.config.Circuits[circuit], data)
-	if taken, err := s.write(b.records); !taken {
+	if taken, err := s.Offer(b.records); !taken {
 		return 0, err
 	}
 	return len(data), nil
@@ -256,20 +253,19 @@ func (b *streams) trouble(circuit int) error {
 func (b *streams) close() error {
 	for i, c := range b.config.Circuits {
 		if s, err := b.streamOf(i); err == nil {
-			_, _ = s.write(appendText(nil, "C "+c.String())) // a courtesy
+			_, _ = s.Offer(appendText(nil, "C "+c.String())) // a courtesy
 		}
 	}
 	for _, d := range b.dialers {
 		if d.remote.Close(); d.stream != nil {
-			d.stream.close()
+			_ = d.stream.Close()
 		}
 	}
 	for len(b.callers) > 0 {
 		b.hangUp(0)
 	}
-	if b.listener < 0 {
+	if b.listener == nil {
 		return nil
 	}
-	b.host.Watch(b.listener, 0)
-	return unix.Close(b.listener)
+	return b.listener.Close()
 }
