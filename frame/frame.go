@@ -94,6 +94,7 @@ type Frame struct {
 	Priority uint8 // 0 (normal) to MaxPriority
 	Hops     uint8 // links crossed so far; the core counts them
 	Order    Order
+	Watch    uint8 // the core's number for a source that a notify watches, or 0; drivers ignore it
 	Origin   Origin
 	Entered  Time // when the first gateway received it, on this machine's clock
 	Deadline Time // it must not reach a wire after this; 0 until the core sets it

@@ -10,7 +10,7 @@ import (
 // is why a record states where its data begins.
 //
 //	 0 size(2) type(1) header size(1)   4 bus(2) peer(2)   8 flags(4)
-//	12 priority(1) hops(1) order(1) zero(1)
+//	12 priority(1) hops(1) order(1) watch(1)
 //	16 id(4)  20 src(4)  24 dst(4)  28 aux(4)
 //	32 origin gateway(4)  36 stream(4)  40 seq(4)  44 zero(4)
 //	48 entered(8)  56 deadline(8)  64 data
@@ -18,6 +18,7 @@ const (
 	atSize, atType, atHeaderSize = 0, 2, 3
 	atBus, atPeer, atFlags       = 4, 6, 8
 	atPriority, atHops, atOrder  = 12, 13, 14
+	atWatch                      = 15
 	atID, atSrc, atDst, atAux    = 16, 20, 24, 28
 	atGateway, atStream, atSeq   = 32, 36, 40
 	atEntered, atDeadline        = 48, 56
@@ -45,7 +46,7 @@ func AppendRecord(b []byte, f *Frame) []byte {
 	le.PutUint16(h[atBus:], uint16(f.Bus))
 	le.PutUint16(h[atPeer:], f.Peer)
 	le.PutUint32(h[atFlags:], uint32(f.Flags))
-	h[atPriority], h[atHops], h[atOrder] = f.Priority, f.Hops, uint8(f.Order)
+	h[atPriority], h[atHops], h[atOrder], h[atWatch] = f.Priority, f.Hops, uint8(f.Order), f.Watch
 	le.PutUint32(h[atID:], f.ID)
 	le.PutUint32(h[atSrc:], f.Src)
 	le.PutUint32(h[atDst:], f.Dst)
@@ -72,7 +73,7 @@ func ReadRecord(b []byte, f *Frame) (int, error) {
 	}
 	f.Bus, f.Peer = Bus(le.Uint16(h[atBus:])), le.Uint16(h[atPeer:])
 	f.Flags = Flags(le.Uint32(h[atFlags:]))
-	f.Priority, f.Hops, f.Order = h[atPriority], h[atHops], Order(h[atOrder])
+	f.Priority, f.Hops, f.Order, f.Watch = h[atPriority], h[atHops], Order(h[atOrder]), h[atWatch]
 	f.ID, f.Aux = le.Uint32(h[atID:]), le.Uint32(h[atAux:])
 	f.Src, f.Dst = le.Uint32(h[atSrc:]), le.Uint32(h[atDst:])
 	f.Origin = Origin{le.Uint32(h[atGateway:]), le.Uint32(h[atStream:]), le.Uint32(h[atSeq:])}

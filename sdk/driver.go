@@ -86,7 +86,7 @@ type Reporter interface {
 }
 
 // Updater is a Port that can take a changed configuration while it runs. Other
-// ports are restarted when a reload changes their options or files.
+// ports are restarted when a reload changes their files, or options other than the queue's.
 type Updater interface {
 	// Update adopts a plan with the same Info, or changes nothing and returns false.
 	Update(plan Plan) bool

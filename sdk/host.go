@@ -26,6 +26,9 @@ type Host struct {
 	queues  []*Queue // one for each class and, on a link port, each peer
 	waiter  *poll.Set
 	watched []int
+
+	ownPorts               []byte
+	events, eventsReported uint64
 }
 
 // Now returns the current time, which is virtual in a test or a simulation.

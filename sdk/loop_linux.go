@@ -26,17 +26,21 @@ type Session struct {
 	now      frame.Time
 	unpolled int
 	stopping bool
+	// wanted is set once the core has shown that it knows the records of safe states.
+	wanted bool
 }
 
 // StartSession takes over the descriptor and starts a port from a Setup that has
 // not failed. It ends with Close, or when the other end of the socket is closed.
+// Either way the port first sends its last frames; see Finisher.
 func StartSession(setup *Setup, frameSocket int, log *slog.Logger) (*Session, error) {
 	set, err := poll.New()
 	if err != nil {
 		return nil, err
 	}
 	s := &Session{set: set, core: pipe.NewEnd(frameSocket), ended: make(chan struct{})}
-	s.runner = NewRunner(setup, Env{Deliver: s.core.PutFrame, PeerChanged: s.core.PutPeer, Log: log})
+	s.runner = NewRunner(setup, Env{Deliver: s.core.PutFrame, PeerChanged: s.core.PutPeer,
+		PeerPorts: s.core.PeerPorts, StateChanged: func(State) { s.tellState() }, Log: log})
 	s.runner.host.waiter = set
 	set.Watch(frameSocket, poll.Readable)
 	go s.loop()
@@ -60,9 +64,8 @@ func (s *Session) loop() {
 		}
 		s.set.Wait(s.now, next)
 	}
-	if s.stopping {
-		s.drain()
-	}
+	s.drain()
+	s.finish()
 	s.runner.Close()
 	_ = s.core.Flush(s.set) // a last try; the core reports what it never got
 	s.set.Close()
@@ -77,6 +80,30 @@ func (s *Session) drain() {
 		if s.pollPort(); n == 0 || err != nil {
 			return
 		}
+	}
+}
+
+// finish serves the port until it has left its device in the safe state.
+func (s *Session) finish() {
+	(*fromCore)(s).Finish()
+	_ = s.core.Flush(s.set) // the core may be gone
+	s.set.Watch(s.core.FD(), 0)
+	for next := s.pollPort(); !s.runner.Finished(); next = s.pollPort() {
+		s.set.Wait(s.now, next)
+	}
+}
+
+func (s *Session) tellState() {
+	switch state := s.runner.told; {
+	case !s.wanted, state == "":
+	case s.runner.Finishing():
+		s.core.PortState(pipe.Finishing)
+	case state == Up:
+		s.core.PortState(pipe.Up)
+	case state == Degraded:
+		s.core.PortState(pipe.Degraded)
+	default:
+		s.core.PortState(pipe.Down)
 	}
 }
 
@@ -103,6 +130,23 @@ func (c *fromCore) Frame(f *frame.Frame) {
 }
 
 func (*fromCore) Peer(uint16, bool) {}
+
+func (c *fromCore) SetLastFrame(slot int, f *frame.Frame) { c.runner.SetLastFrame(slot, f) }
+
+func (c *fromCore) Withdraw(watch uint8) { c.runner.Withdraw(watch) }
+
+func (c *fromCore) Finish() {
+	c.unpolled = 0
+	c.runner.Finish()
+	(*Session)(c).tellState()
+}
+
+func (c *fromCore) SetOwnPorts(report []byte) {
+	if c.runner.SetOwnPorts(report); !c.wanted {
+		c.wanted = true
+		(*Session)(c).tellState()
+	}
+}
 
 // Status returns the port's report; after the end, its last one.
 func (s *Session) Status() (status Status) {

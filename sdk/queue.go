@@ -78,11 +78,16 @@ type Outgoing struct {
 }
 
 func newQueue(config QueueConfig, status *Status, index int) *Queue {
-	q := &Queue{config: config, status: status, index: index, waiting: newWaitingRoom(), earliest: frame.Never}
-	if config.Policy == FuzzyDrop {
-		q.fuzzy = newFuzzyControl(config, index)
-	}
+	q := &Queue{status: status, index: index, waiting: newWaitingRoom(), earliest: frame.Never}
+	q.configure(config)
 	return q
+}
+
+// configure leaves the waiting frames as they are, even if they are now too many.
+func (q *Queue) configure(config QueueConfig) {
+	if q.config, q.fuzzy = config, nil; config.Policy == FuzzyDrop {
+		q.fuzzy = newFuzzyControl(config, q.index)
+	}
 }
 
 // Len returns how many frames wait, some of which may have expired.

@@ -25,9 +25,12 @@ type Env struct {
 	// Deliver takes a received frame, which is valid during the call, or returns
 	// false if it has no room.
 	Deliver func(f *frame.Frame) bool
-	// PeerChanged and Log are optional.
-	PeerChanged func(peer uint16, up bool)
-	Log         *slog.Logger
+	// PeerChanged, PeerPorts, StateChanged and Log are optional. StateChanged is called at the
+	// end of the first Poll, and of each that has changed the state.
+	PeerPorts    func(peer uint16, report []byte)
+	StateChanged func(state State)
+	PeerChanged  func(peer uint16, up bool)
+	Log          *slog.Logger
 }
 
 // Runner takes one port through its life: it opens and reopens the device, feeds
@@ -40,6 +43,8 @@ type Runner struct {
 
 	openedAt, retryAt frame.Time
 	retryIn           time.Duration
+	told              State // to Env.StateChanged
+	safety
 }
 
 // NewRunner prepares a port from a Setup that has not failed. The first Poll opens it.
@@ -51,6 +56,7 @@ func NewRunner(setup *Setup, env Env) *Runner {
 		env.Log = slog.New(slog.DiscardHandler)
 	}
 	r := &Runner{setup: setup, retryIn: firstRetry}
+	r.last, r.states = map[int]*frame.Frame{}, map[stateKey]*frame.Frame{}
 	h := &r.host
 	h.env, h.info = env, setup.Info
 	h.status = Status{State: Down, Reason: "starting", RxDropped: Counts{}, TxDropped: Counts{}, Counters: Counts{}}
@@ -81,6 +87,8 @@ func (r *Runner) Enqueue(f *frame.Frame, now frame.Time) {
 	h.status.Accepted++
 	link := h.info.IsLink()
 	switch {
+	case r.finishBy != 0:
+		h.status.TxDropped[reasonClosed]++
 	case h.info.ListenOnly:
 		h.status.TxDropped["listen_only"]++
 	case link && (f.Peer == 0 || int(f.Peer) > len(h.info.Peers)):
@@ -105,6 +113,9 @@ func (r *Runner) classify(f *frame.Frame, now frame.Time) {
 		h.status.TxDropped["no_class"]++
 		return
 	}
+	if f.Has(frame.State) {
+		r.noteState(f, now)
+	}
 	h.ClassQueue(f.Peer, class).push(f, now)
 }
 
@@ -123,6 +134,13 @@ func (r *Runner) Poll(now frame.Time) frame.Time {
 	}
 	for _, q := range r.host.queues {
 		next = min(next, q.sweep(now))
+	}
+	if r.finishBy != 0 && !r.finished {
+		next = min(next, r.pollFinish(now))
+	}
+	if h := &r.host; r.told != h.status.State && h.env.StateChanged != nil {
+		r.told = h.status.State
+		h.env.StateChanged(r.told)
 	}
 	return next
 }
@@ -169,12 +187,19 @@ func (r *Runner) closePort(reason string) {
 
 // Update offers a changed configuration to the port, and returns whether it took it.
 func (r *Runner) Update(setup *Setup) bool {
-	if setup.Failed() || setup.Queue != r.setup.Queue || classesOf(setup) != classesOf(r.setup) ||
-		!reflect.DeepEqual(setup.Info, r.setup.Info) {
+	if setup.Failed() || classesOf(setup) != classesOf(r.setup) || !reflect.DeepEqual(setup.Info, r.setup.Info) {
 		return false
 	}
-	if updater, ok := r.port.(Updater); r.port != nil && (!ok || !updater.Update(setup.Plan)) {
+	if setup.device != "" && setup.device == r.setup.device {
+		same := *setup
+		same.Plan, setup = r.setup.Plan, &same // the port goes on with the plan that it has
+	} else if updater, ok := r.port.(Updater); r.port != nil && (!ok || !updater.Update(setup.Plan)) {
 		return false
+	}
+	for _, q := range r.host.queues {
+		if q.config != setup.Queue && r.finishBy == 0 {
+			q.configure(setup.Queue)
+		}
 	}
 	r.setup = setup
 	return true
@@ -193,7 +218,7 @@ func (r *Runner) Close() {
 func (r *Runner) Status() Status {
 	s := r.host.status
 	s.RxDropped, s.TxDropped, s.Counters = maps.Clone(s.RxDropped), maps.Clone(s.TxDropped), maps.Clone(s.Counters)
-	s.Peers, s.Gauges = slices.Clone(s.Peers), map[string]float64{}
+	s.Peers, s.Gauges, s.Events = slices.Clone(s.Peers), map[string]float64{}, r.host.recentEvents()
 	for _, q := range r.host.queues {
 		queued := uint64(q.Len() + len(q.taken))
 		s.Queued += queued

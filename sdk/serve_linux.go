@@ -19,7 +19,7 @@ import (
 )
 
 // closeGrace is how long a port may take to close when the process must end.
-const closeGrace = time.Second
+const closeGrace = 900 * time.Millisecond
 
 // Serve is a driver's whole main function. It returns when fieldgw has stopped the
 // driver, and ends the process if fieldgw is gone. Nothing may be written to
@@ -130,7 +130,7 @@ func (s *server) exitOnSignal() {
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, unix.SIGTERM, unix.SIGHUP)
 	<-signals
-	time.AfterFunc(closeGrace, func() { os.Exit(1) })
+	time.AfterFunc(closeGrace, exitWithChildren)
 	_, _ = s.close(nil) // there may be no port yet
 	os.Exit(0)
 }

@@ -2,6 +2,8 @@ package sdk
 
 import (
 	"encoding/hex"
+	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/fieldgw/fieldgw/frame"
@@ -26,6 +28,8 @@ type Setup struct {
 
 	Plan  Plan        `json:"-"`
 	Queue QueueConfig `json:"-"`
+	// device is the same in two setups that differ in the options of the queue alone.
+	device string
 }
 
 // Failed reports whether any problem is more than a warning.
@@ -43,6 +47,11 @@ func (d Driver) Check(spec PortSpec) *Setup {
 	}
 	setup.Problems = table.Finish()
 	setup.Fingerprint = hex.EncodeToString(table.file.digest.Sum(nil))
+	spec.Options = maps.Clone(spec.Options)
+	for _, option := range (Driver{}).Described().Options {
+		delete(spec.Options, option.Name)
+	}
+	setup.device = fmt.Sprintf("%#v %s", spec, setup.Fingerprint) // maps are printed sorted
 	return setup
 }
 

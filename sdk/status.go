@@ -38,8 +38,10 @@ type Status struct {
 	Received  uint64 `json:"received"`
 	RxDropped Counts `json:"rx_dropped,omitempty"`
 
-	// Accepted counts the frames that came from the core.
+	// Accepted counts the frames that came from the core, and the Own ones: the last frames
+	// and invalid states that the port has queued by itself.
 	Accepted  uint64 `json:"accepted"`
+	Own       uint64 `json:"own,omitempty"`
 	Sent      uint64 `json:"sent"`
 	Queued    uint64 `json:"queued"`
 	TxDropped Counts `json:"tx_dropped,omitempty"`
@@ -53,6 +55,11 @@ type Status struct {
 	Counters Counts             `json:"counters,omitempty"`
 	Gauges   map[string]float64 `json:"gauges,omitempty"`
 	Notes    []string           `json:"notes,omitempty"`
+	// Warnings are sentences, with cause and remedy, on what needs attention while no frame is
+	// lost. They stand first in the gateway's status. For a problem, set the state to Degraded.
+	Warnings []string `json:"warnings,omitempty"`
+	// Events are the latest from Host.Event.
+	Events []Event `json:"events,omitempty"`
 
 	// Peers is in the order of PortInfo.Peers.
 	Peers []PeerStatus `json:"peers,omitempty"`

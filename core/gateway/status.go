@@ -142,7 +142,7 @@ func (g *Gateway) compose(gen *generation, reports []host.Report, routed router.
 }
 
 func egress(r *host.Report, w *wire) Egress {
-	e := Egress{Frames: w.offered, Sent: r.Sent, Dropped: r.TxDropped, Unknown: r.Unknown, QueuePeak: r.QueuePeak, Delay: r.Delay}
+	e := Egress{Frames: w.offered + r.Own, Sent: r.Sent, Dropped: r.TxDropped, Unknown: r.Unknown, QueuePeak: r.QueuePeak, Delay: r.Delay}
 	for reason, n := range (sdk.Counts{"driver_down": w.noDriver, "driver_busy": w.busy}) {
 		if n > 0 {
 			e.Dropped[reason] += n
@@ -150,7 +150,7 @@ func egress(r *host.Report, w *wire) Egress {
 	}
 	// What the driver has not accepted yet is in the socket. Its own count of the queue is
 	// used, and not the remainder, so that a frame which it lost track of shows in the sum.
-	e.Queued = r.Queued + w.offered - min(w.offered, w.noDriver+w.busy+r.Accepted)
+	e.Queued = r.Queued + e.Frames - min(e.Frames, w.noDriver+w.busy+r.Accepted)
 	return e
 }
 

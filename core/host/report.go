@@ -54,6 +54,7 @@ func (l *ledger) total() Report {
 	r.Status = l.latest
 	r.Received += past.Received
 	r.Accepted += past.Accepted
+	r.Own += past.Own
 	r.Sent += past.Sent
 	r.QueuePeak = max(r.QueuePeak, past.QueuePeak)
 	r.Delay.Merge(&past.Delay)
@@ -70,6 +71,7 @@ func (l *ledger) total() Report {
 
 // close settles every frame that a socket was given.
 func (l *ledger) close(how ending, given, unsent uint64) {
+	given += l.latest.Own
 	unsettled := given - min(given, l.latest.Sent+l.latest.TxDropped.Total())
 	lost := unsettled
 	if how == killed {

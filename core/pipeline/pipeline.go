@@ -31,6 +31,11 @@ type Context struct {
 	// Source is the position in Route.From of where the frame came from, or -1 if
 	// an earlier step emitted it.
 	Source int
+	// Safe marks a frame that brings safe values. No step may thin it out.
+	Safe bool
+	// Trial marks a frame that is not sent now. A step treats it as any other, and
+	// changes none of its own state.
+	Trial bool
 }
 
 // Step is one filter or translation. It may keep state, which outlives a reload

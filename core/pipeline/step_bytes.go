@@ -102,14 +102,14 @@ func readCounter(t *sdk.Table, r *reading) Step {
 	return c
 }
 
-func (c *counter) Apply(f *frame.Frame, _ *Context) *Stop {
+func (c *counter) Apply(f *frame.Frame, context *Context) *Stop {
 	if f.Has(frame.Remote) {
 		return nil
 	}
 	if len(f.Data) < c.place.End() {
 		return tooShort
 	}
-	next := c.sent.of(f.Flow())
+	next := c.sent.in(context, f.Flow())
 	c.place.Put(f.Data, uint64(c.low+*next))
 	if *next++; *next > c.high-c.low {
 		*next = 0

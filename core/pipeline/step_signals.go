@@ -87,6 +87,7 @@ type translation struct {
 	expiry, validUntil frame.Time
 	awaiting, blocked  bool
 	pending            bool // an input has timed out since the last frame
+	substituted        bool
 
 	live         bool // the last frame had values, and they are still good
 	sent         []byte
@@ -220,7 +221,7 @@ func (t *translation) review(now frame.Time) {
 	for _, in := range t.inputs {
 		if in.condition != quiet && now > in.goodUntil {
 			in.condition, t.pending = quiet, true
-			if in.onTimeout == quietZero || in.onTimeout == quietPreset {
+			if in.substitutes() {
 				in.to.Put(t.image, in.substitute)
 			}
 		}
@@ -287,8 +288,8 @@ func (t *translation) Emit(f *frame.Frame, now frame.Time) bool {
 			t.nextCycle = now.Add(t.cycle)
 		}
 	}
-	substituted := timedOut && t.changed() && (t.send != sendCyclic || t.isState())
-	if !onCycle && !substituted && (!t.renewable() || now < t.renewAt) {
+	t.substituted = timedOut && t.changed() && (t.send != sendCyclic || t.isState())
+	if !onCycle && !t.substituted && (!t.renewable() || now < t.renewAt) {
 		return false
 	}
 	f.Deadline = frame.Never

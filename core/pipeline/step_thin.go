@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
@@ -20,7 +21,10 @@ func readInterval(t *sdk.Table, key string, fallback time.Duration) time.Duratio
 const flowsKept = 8192
 
 // flows keeps a value for each flow, and forgets those that were idle longest.
-type flows[T any] struct{ recent, older map[frame.Flow]*T }
+type flows[T any] struct {
+	recent, older map[frame.Flow]*T
+	spare, zero   T
+}
 
 func (t *flows[T]) of(flow frame.Flow) *T {
 	if value := t.recent[flow]; value != nil {
@@ -35,6 +39,15 @@ func (t *flows[T]) of(flow frame.Flow) *T {
 	}
 	t.recent[flow] = value
 	return value
+}
+
+// in is like of, but gives a trial a copy.
+func (t *flows[T]) in(c *Context, flow frame.Flow) *T {
+	if !c.Trial {
+		return t.of(flow)
+	}
+	t.spare = *cmp.Or(t.recent[flow], t.older[flow], &t.zero)
+	return &t.spare
 }
 
 // rateLimit lets one frame pass per interval, and saves up for a burst.
@@ -61,8 +74,8 @@ func (l *rateLimit) Apply(f *frame.Frame, c *Context) *Stop {
 	if l.perFlow {
 		flow = f.Flow()
 	}
-	paidTill := l.paidTill.of(flow)
-	if f.Has(frame.Invalid) { // that a value is no longer good must not wait
+	paidTill := l.paidTill.in(c, flow)
+	if f.Has(frame.Invalid) || c.Safe { // that a value is no longer good must not wait
 		return nil
 	}
 	if paidTill.Sub(c.Now) > time.Duration(l.burst-1)*l.interval {
@@ -93,9 +106,12 @@ func (o *onChange) Apply(f *frame.Frame, c *Context) *Stop {
 	if f.Has(frame.Remote) {
 		return nil
 	}
-	last := o.last.of(f.Flow())
-	if c.Now < last.repeatAt && f.Flags == last.flags && o.same(f.Data, last.data) {
+	last := o.last.in(c, f.Flow())
+	if !c.Safe && c.Now < last.repeatAt && f.Flags == last.flags && o.same(f.Data, last.data) {
 		return unchanged
+	}
+	if c.Trial { // the copy shares its buffer
+		return nil
 	}
 	last.data, last.flags, last.repeatAt = append(last.data[:0], f.Data...), f.Flags, frame.Never
 	if o.refresh > 0 {

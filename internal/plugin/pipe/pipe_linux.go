@@ -231,6 +231,10 @@ func Decode(b []byte, f *frame.Frame, h Handler) error {
 				return fmt.Errorf("%w: a peer record of %d bytes", ErrGarbage, size)
 			}
 			h.Peer(binary.LittleEndian.Uint16(b[4:]), b[3] != 0)
+		case lastFrameRecord, withdrawRecord, finishRecord, portsRecord, stateRecord:
+			if err := decodeSafety(b[:size], f, h); err != nil {
+				return err
+			}
 		}
 		b = b[size:]
 	}
