@@ -23,6 +23,9 @@ const (
 	WorldFIP
 	// SingleLine states are the values of one slave, with its address as ID.
 	SingleLine
+	// Values states each carry one named value; see Frame.SetValue. ID and Src hold a
+	// hash of its name, and Aux its age in milliseconds at Entered.
+	Values
 )
 
 // FirstVendorBus starts the range of numbers that is left to vendors' drivers.
@@ -44,6 +47,7 @@ var buses = [...]struct {
 	PROFIBUS:   {"profibus", Limits{0xFFFF, 127, 512}},
 	WorldFIP:   {"worldfip", Limits{0xFFFF, 0xFFFFFF, 256}},
 	SingleLine: {"singleline", Limits{0xFF, 0xFF, 8}},
+	Values:     {"values", Limits{1<<32 - 1, 1<<32 - 1, MaxPayload}},
 }
 
 // Limits returns the bus's limits; for a vendor's bus, those of any frame.
@@ -74,7 +78,7 @@ func ParseBus(name string) (Bus, error) {
 			return Bus(n), nil
 		}
 	}
-	return 0, fmt.Errorf("unknown bus %q; use can, profibus, worldfip, singleline, or a vendor's number as in bus32768", name)
+	return 0, fmt.Errorf("unknown bus %q; use can, profibus, worldfip, singleline, values, or a vendor's number as in bus32768", name)
 }
 
 // MarshalText implements encoding.TextMarshaler.
@@ -101,6 +105,8 @@ func (f *Frame) Validate() error {
 		return errPriority
 	case f.Bus == CAN:
 		return validateCAN(f)
+	case f.Bus == Values:
+		return validateValue(f)
 	case f.Bus == AnyBus:
 		return errNoBus
 	}

@@ -15,10 +15,14 @@ var flagWords = []struct {
 
 // String returns the text form. CAN frames are written as can-utils writes them
 // (123#DEADBEEF, 1ABCDEF0#R4, 123##1AABB). Other buses are written as
-// BUS:FIELDS#DATA, for example worldfip:id=0x601,state#1234. Neither has blanks.
+// BUS:FIELDS#DATA, for example worldfip:id=0x601,state#1234, and a named value as
+// values:Engine.Speed=1200,unit=rpm. None has blanks.
 func (f Frame) String() string {
 	if f.Bus == CAN {
 		return formatCAN(&f)
+	}
+	if f.Bus == Values && validateValue(&f) == nil {
+		return formatValue(&f)
 	}
 	var fields []string
 	if f.ID != 0 || f.Has(State) {
@@ -50,7 +54,9 @@ func Parse(text string) (Frame, error) {
 	var f Frame
 	head, body, ok := strings.Cut(text, "#")
 	var err error
-	if bus, fields, named := strings.Cut(head, ":"); !ok {
+	if bus, fields, named := strings.Cut(head, ":"); named && !ok && bus == Values.String() {
+		err = parseValue(&f, fields)
+	} else if !ok {
 		err = errors.New("no '#'; write a frame as 123#DEADBEEF or BUS:id=0x1#DEADBEEF")
 	} else if named {
 		err = parseGeneral(&f, bus, fields, body)
