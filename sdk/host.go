@@ -24,7 +24,6 @@ type Host struct {
 	info    PortInfo
 	status  Status
 	queues  []*Queue // one for each class and, on a link port, each peer
-	waiter  *poll.Set
 	watched []int
 
 	ownPorts               []byte
@@ -99,10 +98,7 @@ func (h *Host) SetPeer(peer uint16, up bool, reason string) {
 // Watch has the port polled for as long as one of the events holds on fd. No events
 // ends the watch, which must happen before fd is closed outside Port.Close.
 func (h *Host) Watch(fd int, events Events) {
-	if h.waiter == nil {
-		return
-	}
-	h.waiter.Watch(fd, poll.Events(events))
+	h.env.Waiter.Watch(fd, events)
 	if i := slices.Index(h.watched, fd); i < 0 && events != 0 {
 		h.watched = append(h.watched, fd)
 	} else if i >= 0 && events == 0 {
@@ -112,17 +108,7 @@ func (h *Host) Watch(fd int, events Events) {
 
 // Ready returns the watched events that held on fd when this poll began. It saves
 // a system call that would find nothing.
-func (h *Host) Ready(fd int) Events {
-	if h.waiter == nil {
-		return 0
-	}
-	return Events(h.waiter.Ready(fd))
-}
+func (h *Host) Ready(fd int) Events { return h.env.Waiter.Ready(fd) }
 
-// Wake has the port polled soon. Any goroutine may call it, so a device whose API
-// blocks can be served by a goroutine that hands its results to Poll.
-func (h *Host) Wake() {
-	if h.waiter != nil {
-		h.waiter.Wake()
-	}
-}
+// Wake has the port polled soon. Any goroutine may call it; package worker builds on that.
+func (h *Host) Wake() { h.env.Waiter.Wake() }

@@ -40,8 +40,7 @@ func StartSession(setup *Setup, frameSocket int, log *slog.Logger) (*Session, er
 	}
 	s := &Session{set: set, core: pipe.NewEnd(frameSocket), ended: make(chan struct{})}
 	s.runner = NewRunner(setup, Env{Deliver: s.core.PutFrame, PeerChanged: s.core.PutPeer,
-		PeerPorts: s.core.PeerPorts, StateChanged: func(State) { s.tellState() }, Log: log})
-	s.runner.host.waiter = set
+		PeerPorts: s.core.PeerPorts, StateChanged: func(State) { s.tellState() }, Log: log, Waiter: setWaiter{set}})
 	set.Watch(frameSocket, poll.Readable)
 	go s.loop()
 	return s, nil

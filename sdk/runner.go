@@ -31,6 +31,10 @@ type Env struct {
 	StateChanged func(state State)
 	PeerChanged  func(peer uint16, up bool)
 	Log          *slog.Logger
+	// Waiter has Poll called when a descriptor is ready, and after Wake. Without one, Host.Ready
+	// asks the kernel each time, and Poll returns a time at most 1 ms away while a descriptor is
+	// watched or once Wake has been used.
+	Waiter Waiter
 }
 
 // Runner takes one port through its life: it opens and reopens the device, feeds
@@ -54,6 +58,9 @@ func NewRunner(setup *Setup, env Env) *Runner {
 	}
 	if env.Log == nil {
 		env.Log = slog.New(slog.DiscardHandler)
+	}
+	if env.Waiter == nil {
+		env.Waiter = &askingWaiter{watched: map[int]Events{}}
 	}
 	r := &Runner{setup: setup, retryIn: firstRetry}
 	r.last, r.states = map[int]*frame.Frame{}, map[stateKey]*frame.Frame{}
@@ -134,6 +141,9 @@ func (r *Runner) Poll(now frame.Time) frame.Time {
 	}
 	for _, q := range r.host.queues {
 		next = min(next, q.sweep(now))
+	}
+	if asking, ok := r.host.env.Waiter.(*askingWaiter); ok && asking.inUse() {
+		next = min(next, now.Add(askEvery))
 	}
 	if r.finishBy != 0 && !r.finished {
 		next = min(next, r.pollFinish(now))

@@ -1,6 +1,7 @@
 package sdk
 
 import (
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -26,16 +27,21 @@ func (w setWaiter) Ready(fd int) Events         { return Events(w.Set.Ready(fd))
 const askEvery = time.Millisecond
 
 // askingWaiter stands in where an Env has no Waiter. It asks the kernel at each call.
-type askingWaiter map[int]Events
+type askingWaiter struct {
+	watched map[int]Events
+	woken   atomic.Bool
+}
 
-func (w askingWaiter) Watch(fd int, events Events) {
-	if w[fd] = events; events == 0 {
-		delete(w, fd)
+func (w *askingWaiter) inUse() bool { return len(w.watched) > 0 || w.woken.Load() }
+
+func (w *askingWaiter) Watch(fd int, events Events) {
+	if w.watched[fd] = events; events == 0 {
+		delete(w.watched, fd)
 	}
 }
 
-func (w askingWaiter) Ready(fd int) Events {
-	events, watched := w[fd]
+func (w *askingWaiter) Ready(fd int) Events {
+	events, watched := w.watched[fd]
 	if !watched {
 		return 0
 	}
@@ -44,4 +50,4 @@ func (w askingWaiter) Ready(fd int) Events {
 	return Events(poll.Found(asked[0].Revents))
 }
 
-func (askingWaiter) Wake() {}
+func (w *askingWaiter) Wake() { w.woken.Store(true) }

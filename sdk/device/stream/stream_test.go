@@ -19,17 +19,7 @@ import (
 
 var loopback = netip.MustParseAddrPort("127.0.0.1:0")
 
-// kernelWaiter asks the kernel what is ready.
-type kernelWaiter map[int]sdk.Events
-
-func (w kernelWaiter) Watch(fd int, events sdk.Events) { w[fd] = events }
-func (kernelWaiter) Wake()                             {}
-
-func (w kernelWaiter) Ready(fd int) sdk.Events {
-	asked := []unix.PollFd{{Fd: int32(fd), Events: int16(w[fd])}}
-	_, _ = unix.Poll(asked, 0)
-	return sdk.Events(asked[0].Revents)
-}
+func newHost() *sdk.Host { return sdk.NewRunner(&sdk.Setup{}, sdk.Env{}).Host() }
 
 func must[T any](value T, err error) T {
 	if err != nil {
@@ -42,7 +32,7 @@ func must[T any](value T, err error) T {
 func connect(t *testing.T, config Config) (*Conn, net.Conn) {
 	listener := must(net.ListenTCP("tcp", net.TCPAddrFromAddrPort(loopback)))
 	defer listener.Close()
-	c := must(Dial(kernelWaiter{}, listener.Addr().(*net.TCPAddr).AddrPort(), config))
+	c := must(Dial(newHost(), listener.Addr().(*net.TCPAddr).AddrPort(), config))
 	if taken, _ := c.Offer([]byte("early")); taken || !c.Connecting() {
 		t.Fatal("a message was taken before the connection was made")
 	}
@@ -92,7 +82,7 @@ func TestInputGrowsToItsLimitAndNoFurther(t *testing.T) {
 func TestARefusedConnectionSaysSo(t *testing.T) {
 	bound := must(open(unix.AF_INET, &unix.SockaddrInet4{Addr: loopback.Addr().As4()}, unix.Bind)) // but not listening
 	defer unix.Close(bound)
-	c, err := Dial(kernelWaiter{}, addrPort(must(unix.Getsockname(bound))), Config{})
+	c, err := Dial(newHost(), addrPort(must(unix.Getsockname(bound))), Config{})
 	if err == nil {
 		defer c.Close()
 		sdktest.Eventually(t, "the refusal", func() bool { err = c.Flush(); return err != nil })
@@ -103,7 +93,7 @@ func TestARefusedConnectionSaysSo(t *testing.T) {
 }
 
 func TestAcceptReportsThatDescriptorsHaveRunOut(t *testing.T) {
-	l := must(Listen(kernelWaiter{}, loopback, Config{}))
+	l := must(Listen(newHost(), loopback, Config{}))
 	defer l.Close()
 	caller := must(net.Dial("tcp", l.Addr().String()))
 	defer caller.Close()
@@ -126,14 +116,14 @@ func TestAcceptReportsThatDescriptorsHaveRunOut(t *testing.T) {
 func TestListenUnixReplacesOnlyAnAbandonedSocket(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "bus")
 	_ = os.WriteFile(path, nil, 0o600)
-	if _, err := ListenUnix(kernelWaiter{}, path, Config{}); !errors.Is(err, errNotSocket) {
+	if _, err := ListenUnix(newHost(), path, Config{}); !errors.Is(err, errNotSocket) {
 		t.Errorf("over a file: %v", err)
 	}
 	if err := errors.Join(os.Remove(path), unix.Mknod(path, unix.S_IFSOCK|0o600, 0)); err != nil {
 		t.Fatal(err)
 	}
-	l := must(ListenUnix(kernelWaiter{}, path, Config{}))
-	if _, err := ListenUnix(kernelWaiter{}, path, Config{}); !errors.Is(err, ErrInUse) {
+	l := must(ListenUnix(newHost(), path, Config{}))
+	if _, err := ListenUnix(newHost(), path, Config{}); !errors.Is(err, ErrInUse) {
 		t.Errorf("over a listener: %v", err)
 	}
 	if err := errors.Join(l.Close(), l.Close()); err != nil {

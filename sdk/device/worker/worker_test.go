@@ -85,7 +85,7 @@ func TestADeviceThatHangsIsGivenUp(t *testing.T) {
 	runner := sdk.NewRunner(&sdk.Setup{Info: allow.Info(), Plan: allow, Queue: sdk.QueueConfig{Size: 1}}, sdk.Env{})
 	defer runner.Close()
 	runner.Enqueue(&frame.Frame{Bus: frame.CAN, ID: slow}, 1)
-	sdktest.Eventually(t, "the frame to be taken", func() bool { return runner.Poll(1) == frame.Time(1).Add(stuckAfter) })
+	sdktest.Eventually(t, "the frame to be taken", func() bool { runner.Poll(1); return runner.Host().Queue().Len() == 0 })
 	runner.Poll(frame.Time(1).Add(stuckAfter))
 	if s := runner.Status(); s.State != sdk.Down || !strings.Contains(s.Reason, "has not taken a frame") {
 		t.Errorf("%+v", s)
