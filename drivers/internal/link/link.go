@@ -13,7 +13,7 @@
 //	return min(l.NextTick(), the carrier's own next time)
 //
 // The link takes frames from Host.ClassQueue and settles them, and calls Host.Deliver,
-// Host.SetPeer and Host.DropRx. Each class has its own order and repair, so one never
+// Host.SetPeer, Host.SetPeerPorts and Host.DropRx. Each class has its own order and repair, so one never
 // holds up another. A Link is for one goroutine.
 package link
 
@@ -87,12 +87,13 @@ const (
 
 // Link is one port's side of the protocol, with all its peers.
 type Link struct {
-	host    *sdk.Host
-	config  *Config
-	carrier Carrier
-	id      uint32
-	peers   []*peer
-	byID    map[uint32]*peer
+	host     *sdk.Host
+	config   *Config
+	carrier  Carrier
+	id       uint32
+	peers    []*peer
+	byID     map[uint32]*peer
+	ownPorts []byte
 
 	opened  []byte   // the message being read, decrypted
 	records []record // its frames
@@ -151,6 +152,7 @@ func (l *Link) refuse(reason string) Verdict {
 
 // Tick does what time has made due. Call it in every poll, after Receive and before Next.
 func (l *Link) Tick(now frame.Time) {
+	l.followOwnPorts()
 	for _, p := range l.peers {
 		p.tick(now)
 	}

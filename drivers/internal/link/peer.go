@@ -33,7 +33,11 @@ type peer struct {
 	callDue, beatDue bool
 	beatAt           frame.Time
 
-	hears, heard, up bool // we hear it; it hears us; both
+	notes     bool // it has set flagNotes
+	ownPorts  ownPorts
+	peerPorts peerPorts
+
+	hears, heard, up bool // we hear it; it hears us; both, and its report on ports is here
 	heardAt          frame.Time
 	newest, stamp    frame.Time // the latest time of sending: the peer's, and ours
 	clock            peerClock
@@ -53,7 +57,10 @@ type stream struct {
 }
 
 func newPeer(l *Link, number uint16, c PeerConfig) *peer {
-	return &peer{link: l, number: number, id: frame.GatewayID(c.Name), name: c.Name, keys: c.Keys, life: be.Uint64(random(8))}
+	return &peer{
+		link: l, number: number, id: frame.GatewayID(c.Name), name: c.Name, keys: c.Keys, life: be.Uint64(random(8)),
+		ownPorts: ownPorts{retryAt: frame.Never},
+	}
 }
 
 func (p *peer) stream(class uint8) *stream {
@@ -86,6 +93,10 @@ func (p *peer) tick(now frame.Time) {
 	if now >= p.beatAt {
 		p.beat(now)
 	}
+	if now >= p.ownPorts.retryAt {
+		p.ownPorts.tries++
+		p.ownPorts.rewind()
+	}
 	for _, s := range p.streams {
 		if now >= s.in.giveUpAt {
 			s.in.giveUp(now)
@@ -115,7 +126,7 @@ func (p *peer) beat(now frame.Time) {
 func (p *peer) silentAt() frame.Time { return p.heardAt.Add(p.link.config.Timeout) }
 
 func (p *peer) nextTick() frame.Time {
-	next := p.beatAt
+	next := min(p.beatAt, p.ownPorts.retryAt)
 	if p.hears {
 		next = min(next, p.silentAt())
 	}
@@ -128,7 +139,8 @@ func (p *peer) nextTick() frame.Time {
 // setHearing tells the peer of any change at once, so that a link comes up in two
 // round trips and not in two heartbeats.
 func (p *peer) setHearing(hears, heard bool) {
-	if hears == p.hears && heard == p.heard {
+	up := hears && heard && (p.up || !p.notes || p.peerPorts.current)
+	if hears == p.hears && heard == p.heard && up == p.up {
 		return
 	}
 	if p.up {
@@ -137,8 +149,12 @@ func (p *peer) setHearing(hears, heard bool) {
 			s.out.countUnconfirmed()
 		}
 	}
-	p.hears, p.heard, p.up, p.beatDue = hears, heard, hears && heard, true
-	p.suspicion = ""
+	p.hears, p.heard, p.up, p.beatDue = hears, heard, up, true
+	if p.suspicion = ""; up {
+		p.announcePorts()
+	} else {
+		p.ownPorts.rewind()
+	}
 	p.publish()
 }
 
@@ -148,6 +164,8 @@ func (p *peer) publish() {
 	case p.up:
 	case p.obstacle != "":
 		reason = p.obstacle
+	case p.heard:
+		reason = "the report on its ports has not come yet"
 	case p.hears:
 		reason = "it does not hear this gateway"
 	case p.suspicion != "":
@@ -182,5 +200,7 @@ func (p *peer) forget() {
 	p.offers = slices.DeleteFunc(p.offers, func(s *session) bool { return s.theirs.life == p.theirs.life })
 	p.streams, p.sessions, p.call, p.welcome = nil, nil, nil, nil
 	p.theirs, p.lastAttempt, p.clock, p.roundTrip = greeting{}, 0, peerClock{}, estimate{}
+	p.notes, p.peerPorts = false, peerPorts{}
+	p.ownPorts.set(p.link.ownPorts)
 	p.setHearing(false, false)
 }

@@ -13,7 +13,7 @@ type body struct {
 	sent    frame.Time // on the peer's clock
 	lag     time.Duration
 	floor   uint32
-	reports []byte
+	reports []byte // and notes
 }
 
 // earliest is the soonest that the message can have been sent, on our clock.
@@ -39,7 +39,8 @@ func (p *peer) receiveData(h header, message []byte, now frame.Time) Verdict {
 	if !ok {
 		return l.refuse(dropMalformed)
 	}
-	verdict = p.hear(&m, now)
+	p.notes = m.flags&flagNotes != 0
+	verdict = p.hear(&m, p.takeNotes(&m), now)
 	if len(l.records) > 0 {
 		if m.earliest().Sub(now) > clockSlack {
 			l.refuse(dropClockJump) // the frames' ages are unknown; our reply sets the peer right
@@ -52,6 +53,10 @@ func (p *peer) receiveData(h header, message []byte, now frame.Time) Verdict {
 		}
 	}
 	for rest := m.reports; len(rest) > 0; {
+		if isNote(rest) {
+			_, _, rest, _ = readNote(rest)
+			continue
+		}
 		var r report
 		r, rest, _ = readReport(rest)
 		stream := p.stream(r.class)
@@ -121,15 +126,40 @@ func (l *Link) readBody(h header, opened []byte) (m body, ok bool) {
 		}
 	}
 	for rest := m.reports; len(rest) > 0; {
-		if _, rest, ok = readReport(rest); !ok {
+		if isNote(rest) {
+			_, _, rest, ok = readNote(rest)
+		} else {
+			_, rest, ok = readReport(rest)
+		}
+		if !ok {
 			return m, false
 		}
 	}
 	return m, true
 }
 
+// takeNotes returns whether we have the peer's report on its ports as of this message.
+func (p *peer) takeNotes(m *body) (portsCurrent bool) {
+	portsCurrent = m.flags&flagPortsSettled != 0
+	for rest := m.reports; len(rest) > 0; {
+		if !isNote(rest) {
+			_, rest, _ = readReport(rest)
+			continue
+		}
+		var kind byte
+		var content []byte
+		switch kind, content, rest, _ = readNote(rest); kind {
+		case notePorts:
+			portsCurrent = p.takePorts(content)
+		case notePortsGot:
+			p.takePortsGot(content)
+		}
+	}
+	return portsCurrent
+}
+
 // hear takes a message as a sign of life, unless it is old news.
-func (p *peer) hear(m *body, now frame.Time) Verdict {
+func (p *peer) hear(m *body, portsCurrent bool, now frame.Time) Verdict {
 	newest := !p.clock.known || m.sent > p.newest
 	if p.clock.observe(m.sent, now); !newest {
 		return Authentic
@@ -142,7 +172,7 @@ func (p *peer) hear(m *body, now frame.Time) Verdict {
 		}
 		p.roundTrip.observe(trip)
 	}
-	p.heardAt = now
+	p.heardAt, p.peerPorts.current = now, portsCurrent
 	p.setHearing(true, m.flags&flagHears != 0)
 	return Newest
 }

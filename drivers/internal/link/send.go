@@ -28,6 +28,8 @@ func (p *peer) begin(d *draft, b []byte, budget int, floor uint32, now frame.Tim
 	d.coder = coder{sent: p.stamp, seq: floor}
 }
 
+func (d *draft) room() int { return d.end - len(d.b) }
+
 // add writes a record, or returns false if it does not fit. The draft then takes no more.
 func (d *draft) add(f *frame.Frame, seq uint32) bool {
 	outside := 0
@@ -48,12 +50,18 @@ func (d *draft) add(f *frame.Frame, seq uint32) bool {
 // finish adds the reports that fit, and seals the message.
 func (p *peer) finish(d *draft, laneNumber uint8, now frame.Time) []byte {
 	size := len(d.b) - d.start - atRecords
+	if laneNumber == controlLane {
+		p.appendPorts(d, now)
+	}
 	for class, s := range p.streams {
 		// An acknowledgement that is not yet due rides too, and so never needs a message.
-		if (s.reportDue || s.in.ackAt != frame.Never) && d.end-len(d.b) >= s.in.leastReport() {
-			d.b = s.in.appendReport(d.b, d.end-len(d.b), report{class: uint8(class), floor: s.out.reportedFloor(now)}, now)
+		if (s.reportDue || s.in.ackAt != frame.Never) && d.room() >= s.in.leastReport() {
+			d.b = s.in.appendReport(d.b, d.room(), report{class: uint8(class), floor: s.out.reportedFloor(now)}, now)
 			s.reportDue = false
 		}
+	}
+	if d.flags |= flagNotes; p.ownPorts.settled() {
+		d.flags |= flagPortsSettled
 	}
 	if p.clock.known {
 		d.flags |= flagLag
@@ -101,6 +109,7 @@ func (p *peer) pendingControl() (least, all int) {
 	if p.welcome != nil || p.callDue {
 		return handshakeSize, handshakeSize
 	}
+	least, all = p.pendingPorts()
 	for _, s := range p.streams {
 		if s.reportDue {
 			least, all = max(least, s.in.leastReport()), all+reportSize+runSize*min(s.in.held, 8)

@@ -16,7 +16,7 @@ import (
 // A hello or a welcome goes on with its Noise message, and a data message with:
 //
 //	16 flags(1)   17 sent(8)   25 lag(8)   33 floor(4)   37 size of the records(2)
-//	39 records, reports, and the tag or checksum
+//	39 records, reports and notes, and the tag or checksum
 const (
 	headerSize = 16
 	atFlags    = 16
@@ -43,10 +43,12 @@ const (
 
 // The flags of a data message.
 const (
-	flagLag      = 1 << iota // lag is known
-	flagHears                // the sender has heard the receiver lately
-	flagResent               // some frames have been sent before: acknowledge at once
-	flagNoRepair             // no frame will be sent again: heartbeats may acknowledge
+	flagLag          = 1 << iota // lag is known
+	flagHears                    // the sender has heard the receiver lately
+	flagResent                   // some frames have been sent before: acknowledge at once
+	flagNoRepair                 // no frame will be sent again: heartbeats may acknowledge
+	flagNotes                    // the sender understands notes and withdrawn records
+	flagPortsSettled             // the receiver has acknowledged the sender's latest report on its ports
 )
 
 var be = binary.BigEndian
@@ -110,7 +112,7 @@ func (r *report) append(b []byte) []byte {
 }
 
 func readReport(b []byte) (r report, rest []byte, ok bool) {
-	if len(b) < reportSize || b[0] == controlLane {
+	if len(b) < reportSize {
 		return r, nil, false
 	}
 	end := reportSize + runSize*int(b[1]&maxRuns)

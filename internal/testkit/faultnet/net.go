@@ -50,6 +50,9 @@ type Node struct {
 	WriteError error
 	// OnFrame takes what the port delivers.
 	OnFrame func(f *frame.Frame)
+	// OnPeer and OnPeerPorts take what the port says of its peers.
+	OnPeer      func(peer uint16, up bool)
+	OnPeerPorts func(peer uint16, report []byte)
 	// Polls and Written count wake-ups and datagrams.
 	Polls, Written int
 
@@ -76,7 +79,21 @@ func (node *Node) Restart(setup *sdk.Setup) {
 			node.OnFrame(f)
 		}
 		return true
+	}, PeerChanged: func(peer uint16, up bool) {
+		if node.OnPeer != nil {
+			node.OnPeer(peer, up)
+		}
+	}, PeerPorts: func(peer uint16, report []byte) {
+		if node.OnPeerPorts != nil {
+			node.OnPeerPorts(peer, report)
+		}
 	}})
+}
+
+// SetOwnPorts gives the port its core's report.
+func (node *Node) SetOwnPorts(report []byte) {
+	node.wake = 0
+	node.Runner.SetOwnPorts(report)
 }
 
 // Reload offers the port a changed configuration.

@@ -54,6 +54,7 @@ type gateway struct {
 	inbox     []medium.Packet
 	sent      [][]byte
 	delivered []string
+	peerPorts []string
 }
 
 type planOn struct {
@@ -70,7 +71,8 @@ func newGateway(t *testing.T, name, options string) *gateway {
 		g.delivered = append(g.delivered, fmt.Sprintf("bus=%d flags=%#x id=%#x src=%d dst=%d aux=%#x priority=%d order=%d hops=%d origin=%x/%d/%d entered=%d deadline=%d data=%x",
 			f.Bus, uint32(f.Flags), f.ID, f.Src, f.Dst, f.Aux, f.Priority, f.Order, f.Hops, f.Origin.Gateway, f.Origin.Stream, f.Origin.Seq, f.Entered, f.Deadline, f.Data))
 		return true
-	}})
+	}, PeerPorts: func(_ uint16, report []byte) { g.peerPorts = append(g.peerPorts, string(report)) }})
+	g.SetOwnPorts([]byte("version 1 must never get this"))
 	return g
 }
 
@@ -213,6 +215,9 @@ func TestVersion1IsUnderstood(t *testing.T) {
 			}
 			if status := hall.Status(); len(r.frames) == 0 || !slices.Equal(hall.delivered, r.frames) || !status.Peers[0].Up || status.RxDropped.Total() > 0 {
 				t.Errorf("got\n%s\nwant\n%s\nwith %+v", strings.Join(hall.delivered, "\n"), strings.Join(r.frames, "\n"), status)
+			}
+			if !slices.Equal(hall.peerPorts, []string{""}) {
+				t.Errorf("the core was told %q of the peer's ports, and not once that it reports none", hall.peerPorts)
 			}
 			// When to answer is free to change. The last report's class, runs, floor and
 			// acknowledgement are not.
