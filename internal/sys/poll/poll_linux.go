@@ -4,10 +4,9 @@
 package poll
 
 import (
-	"errors"
 	"fmt"
-	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -26,27 +25,33 @@ const (
 // The set's own descriptors come first.
 const wakeIndex, alarmIndex = 0, 1
 
-// ErrClosed is returned by Do once the set is closed.
-var ErrClosed = errors.New("the forwarding loop has ended")
+// Loop is what a forwarding loop waits with: a Set of its own, or a Guest's share in another's.
+// Only Wake and Do may be called from other goroutines.
+type Loop interface {
+	Watch(fd int, events Events)
+	Ready(fd int) Events
+	Wait(now, until frame.Time)
+	Wake()
+	Do(fn func()) error
+	Close()
+}
 
 // Set is what one loop waits for. Only Wake and Do may be called from other
 // goroutines.
 type Set struct {
 	fds      []unix.PollFd
+	places   []int32 // in fds, by descriptor; 0 if it is not watched
 	realtime bool
+	spin     time.Duration
 	warmth
-	alarmAt frame.Time // 0 if it has rung
+	alarmAt frame.Time
 	alarm   unix.ItimerSpec
 	noWait  unix.Timespec
 
+	mail mailbox
+
 	mu     sync.Mutex
 	wakeFD int // -1 once closed
-	jobs   []job
-}
-
-type job struct {
-	run  func()
-	done chan error
 }
 
 // New returns an empty set.
@@ -66,29 +71,36 @@ func New() (*Set, error) {
 	}}, nil
 }
 
-func (s *Set) find(fd int) int {
-	return slices.IndexFunc(s.fds, func(p unix.PollFd) bool { return int(p.Fd) == fd })
+// find returns nil if fd is not watched.
+func (s *Set) find(fd int) *unix.PollFd {
+	if uint(fd) >= uint(len(s.places)) || s.places[fd] == 0 {
+		return nil
+	}
+	return &s.fds[s.places[fd]]
 }
 
 // Watch sets the events to wait for on fd; none removes it. It makes no system call.
 func (s *Set) Watch(fd int, events Events) {
-	switch i := s.find(fd); {
-	case i >= 0 && events == 0:
-		s.fds = slices.Delete(s.fds, i, i+1)
-	case i >= 0:
-		s.fds[i].Events = int16(events)
-	case events != 0:
+	switch watched := s.find(fd); {
+	case watched != nil && events == 0:
+		*watched = s.fds[len(s.fds)-1]
+		s.places[watched.Fd] = s.places[fd]
+		s.fds, s.places[fd] = s.fds[:len(s.fds)-1], 0
+	case watched != nil:
+		watched.Events = int16(events)
+	case events != 0 && fd >= 0:
+		s.places = append(s.places, make([]int32, max(fd+1-len(s.places), 0))...)
+		s.places[fd] = int32(len(s.fds))
 		s.fds = append(s.fds, unix.PollFd{Fd: int32(fd), Events: int16(events)})
 	}
 }
 
 // Ready returns what the last Wait found on fd.
 func (s *Set) Ready(fd int) Events {
-	i := s.find(fd)
-	if i < 0 {
-		return 0
+	if watched := s.find(fd); watched != nil {
+		return Found(watched.Revents)
 	}
-	return Found(s.fds[i].Revents)
+	return 0
 }
 
 // Found returns the events that the kernel's answer for a descriptor stands for.
@@ -102,14 +114,7 @@ func Found(found int16) Events {
 func (s *Set) runJobs() {
 	var count [8]byte
 	_, _ = unix.Read(int(s.fds[wakeIndex].Fd), count[:]) // only to reset it
-	s.mu.Lock()
-	jobs := s.jobs
-	s.jobs = nil
-	s.mu.Unlock()
-	for _, j := range jobs {
-		j.run()
-		j.done <- nil
-	}
+	s.mail.run()
 }
 
 // Wake ends the current or the next Wait.
@@ -123,18 +128,7 @@ func (s *Set) Wake() {
 }
 
 // Do runs fn on the loop's goroutine and returns when it has run.
-func (s *Set) Do(fn func()) error {
-	done := make(chan error, 1)
-	s.mu.Lock()
-	if s.wakeFD < 0 {
-		s.mu.Unlock()
-		return ErrClosed
-	}
-	s.jobs = append(s.jobs, job{fn, done})
-	s.mu.Unlock()
-	s.Wake()
-	return <-done
-}
+func (s *Set) Do(fn func()) error { return s.mail.do(fn, s) }
 
 // Close releases the set and fails the calls of Do that still wait.
 func (s *Set) Close() {
@@ -144,8 +138,6 @@ func (s *Set) Close() {
 		_, _ = unix.Close(s.wakeFD), unix.Close(int(s.fds[alarmIndex].Fd))
 		countSets(-1)
 	}
-	for _, j := range s.jobs {
-		j.done <- ErrClosed
-	}
-	s.wakeFD, s.jobs = -1, nil
+	s.wakeFD = -1
+	s.mail.close()
 }

@@ -138,9 +138,9 @@ func TestClosingFailsWaitingJobs(t *testing.T) {
 	s, result := newSet(t), make(chan error)
 	go func() { result <- s.Do(func() { t.Error("the job ran") }) }()
 	for waiting := 0; waiting == 0; runtime.Gosched() {
-		s.mu.Lock()
-		waiting = len(s.jobs)
-		s.mu.Unlock()
+		s.mail.mu.Lock()
+		waiting = len(s.mail.jobs)
+		s.mail.mu.Unlock()
 	}
 	s.Close()
 	if err := <-result; !errors.Is(err, ErrClosed) || !errors.Is(s.Do(func() {}), ErrClosed) {

@@ -3,12 +3,19 @@ package poll
 import (
 	"fmt"
 	"runtime"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// PriorityVariable tells a driver the real-time priority that its loop is to have.
-const PriorityVariable = "FIELDGW_REALTIME_PRIORITY"
+// These tell a driver the real-time priority and the spin that its loop is to have.
+const (
+	PriorityVariable = "FIELDGW_REALTIME_PRIORITY"
+	SpinVariable     = "FIELDGW_SPIN"
+)
+
+// Spin has a busy loop look for work for so long before it sleeps.
+func (s *Set) Spin(length time.Duration) { s.spin = length }
 
 // Realtime gives the calling goroutine a thread of its own under SCHED_FIFO, unless the
 // priority is 0. Only a forwarding loop may have one: Go's background threads wait for each

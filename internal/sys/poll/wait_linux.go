@@ -2,6 +2,7 @@ package poll
 
 import (
 	"runtime"
+	"slices"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -18,24 +19,12 @@ import (
 const (
 	hotAfter  = 6
 	coolAfter = 50 * time.Millisecond
-	// yieldEvery is well below the 10 ms after which the runtime preempts a goroutine.
-	yieldEvery = 2 * time.Millisecond
 	// longestHotWait matters only where the runtime's signals, which end a hot wait sooner, are off.
 	longestHotWait = 250 * time.Millisecond
 )
 
-// The runtime keeps these three for packages outside it: https://go.dev/issue/67401.
-
-//go:linkname entersyscallblock runtime.entersyscallblock
-func entersyscallblock()
-
-//go:linkname exitsyscall runtime.exitsyscall
-func exitsyscall()
-
-// goyield starts a new time slice. Unlike runtime.Gosched, it wakes no other thread.
-//
-//go:linkname goyield runtime.goyield
-func goyield()
+// rung stands for the time of an alarm that has rung.
+const rung = 0
 
 // A hot loop keeps its processor, and the runtime polls the network only on one that is free.
 // So none is hot in a process with as many loops as processors, such as a test of several ports.
@@ -72,14 +61,18 @@ func (s *Set) Wait(now, until frame.Time) {
 	hot := s.hot(now)
 	if hot && !s.realtime && now.Sub(s.yieldedAt) > yieldEvery {
 		s.yieldedAt = now
-		goyield()
+		yield()
+	}
+	if s.alarmAt == rung && s.spin > 0 { // or it would seem to ring at every look
+		s.setAlarm(frame.Never)
 	}
 	var errno syscall.Errno
 	switch {
 	case until <= now:
 		errno = ppoll(s.fds, &s.noWait)
+	case s.spin > 0 && hot && s.spinUntil(until):
 	case hot: // ppoll returns EINTR to the runtime's signals, so this cannot hang the collector
-		if until = min(until, now.Add(longestHotWait)); until < s.alarmAt || s.alarmAt == 0 {
+		if until = min(until, now.Add(longestHotWait)); until < s.alarmAt || s.alarmAt == rung {
 			s.setAlarm(until) // one that rings too early costs less than moving it for every frame
 		}
 		errno = ppoll(s.fds, nil)
@@ -95,10 +88,25 @@ func (s *Set) Wait(now, until frame.Time) {
 		}
 	}
 	if s.fds[alarmIndex].Revents != 0 {
-		s.alarmAt = 0
+		s.alarmAt = rung
 	}
 	if s.woken = errno == 0; s.fds[wakeIndex].Revents != 0 {
 		s.runJobs()
+	}
+}
+
+// spinUntil looks without sleeping for the time of the spin, and returns whether the wait is over.
+func (s *Set) spinUntil(until frame.Time) bool {
+	for end := frame.Now().Add(s.spin); ; {
+		if errno := ppoll(s.fds, &s.noWait); errno != 0 {
+			return false
+		}
+		now := frame.Now()
+		if now >= until || slices.ContainsFunc(s.fds, func(p unix.PollFd) bool { return p.Revents != 0 }) {
+			return true
+		} else if now >= end {
+			return false
+		}
 	}
 }
 
@@ -118,17 +126,5 @@ func (s *Set) setAlarm(at frame.Time) {
 func ppoll(fds []unix.PollFd, timeout *unix.Timespec) syscall.Errno {
 	_, _, errno := syscall.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(unsafe.SliceData(fds))), uintptr(len(fds)),
 		uintptr(unsafe.Pointer(timeout)), 0, 0, 0)
-	return errno
-}
-
-// ppollAside gives up the goroutine's processor first. After an ordinary system call, the
-// runtime's monitor wakes some sixty times before it does that.
-//
-//go:nosplit
-//go:norace
-func ppollAside(fds []unix.PollFd) syscall.Errno {
-	entersyscallblock()
-	errno := ppoll(fds, nil)
-	exitsyscall()
 	return errno
 }
