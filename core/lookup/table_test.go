@@ -125,3 +125,73 @@ func TestAddressing(t *testing.T) {
 		}
 	}
 }
+
+func filled(entries int) *Table {
+	table := New(entries, time.Minute)
+	for id := range uint32(entries) {
+		table.Learn(Identifier(id, true), Place(id%2), 1)
+	}
+	return table
+}
+
+func TestSlicesGiveEachLastingEntryOnceWhileTheTableChanges(t *testing.T) {
+	const entries, size = 5000, 100
+	table, seen := filled(entries), map[Key]int{}
+	table.Pin(Identifier(7, false), 1)
+	table.Forget(func(place Place) bool { return place == 1 })
+	for start, id := 0, uint32(entries); ; id++ {
+		var slice []Entry
+		if slice, start = table.Slice(nil, start, size, 2); len(slice) > size {
+			t.Fatalf("a slice has %d entries", len(slice))
+		}
+		for _, e := range slice {
+			seen[e.Key]++
+		}
+		if start == 0 {
+			break
+		}
+		table.Learn(Identifier(id, true), 1, 2)
+		table.Learn(Identifier(id%entries&^1, true), 2, 2)
+	}
+	for id := range uint32(entries) {
+		if got, want := seen[Identifier(id, true)], int(1-id%2); got != want {
+			t.Fatalf("identifier %d came %d times, want %d", id, got, want)
+		}
+	}
+	if seen[Identifier(7, false)] != 1 {
+		t.Error("the static entry is missing")
+	}
+}
+
+func TestNoCallWalksALargeTable(t *testing.T) {
+	const entries = 20 * sweepSize
+	table := filled(entries)
+	table.Forget(func(place Place) bool { return place == 1 })
+	if table.learned.count != entries || table.Find(Identifier(1, true), 2) != Nowhere || table.Len(2) != entries/2 {
+		t.Fatalf("after Forget, %d are stored and %d counted", table.learned.count, table.Len(2))
+	}
+	later := frame.Time(time.Hour)
+	for before := table.learned.count; before > 0; before = table.learned.count {
+		if table.Len(later); before-table.learned.count != sweepSize {
+			t.Fatalf("one call removed %d of %d", before-table.learned.count, before)
+		}
+	}
+	if table.Counters.Aged != entries/2 {
+		t.Errorf("%d aged, and %d were forgotten before", table.Counters.Aged, entries/2)
+	}
+}
+
+func TestInherit(t *testing.T) {
+	swapped := func(place Place) Place { return 1 - place }
+	table := New(100, time.Minute)
+	table.Pin(Identifier(2, true), 5)
+	table.Inherit(filled(10), swapped, 2)
+	table.Learn(Identifier(2, true), 0, 3)
+	if got := table.Entries(3); len(got) != 10 || got[0].Place != 1 || got[1].Place != 0 || got[2].Place != 5 || got[2].Conflicts != 1 {
+		t.Errorf("%+v", got)
+	}
+	small := New(3, time.Minute)
+	if small.Inherit(filled(10), swapped, 2); small.Len(2) != 3 {
+		t.Errorf("a table for 3 has %d", small.Len(2))
+	}
+}
