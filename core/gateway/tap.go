@@ -1,20 +1,17 @@
 package gateway
 
 import (
-	"fmt"
 	"slices"
 	"strings"
-	"sync"
+	"sync/atomic"
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
 )
 
-const (
-	tapSize = 1 << 14
-	maxTaps = 16
-)
+// tapSize is how many frames wait for a reader, unless it asks for another number.
+const tapSize = 1 << 14
 
 // Passage is a frame on its way in from a port, or out to one.
 type Passage struct {
@@ -26,18 +23,54 @@ type Passage struct {
 	Stop *pipeline.Stop
 }
 
+// Place returns "port" or "port/peer".
+func (p *Passage) Place() string {
+	if p.Peer == "" {
+		return p.Port
+	}
+	return p.Port + "/" + p.Peer
+}
+
+// Fate returns "forwarded", or else "filtered" or "dropped" with the reason. An outgoing
+// frame has none.
+func (p *Passage) Fate() (fate, reason string) {
+	switch {
+	case p.Out:
+		return "", ""
+	case p.Stop == nil:
+		return "forwarded", ""
+	case p.Stop.Lost:
+		return "dropped", p.Stop.Reason
+	}
+	return "filtered", p.Stop.Reason
+}
+
 // Tap copies passing frames for one reader. When that falls behind, frames are counted
-// and not copied: the forwarding loop never waits for it, and never wakes it.
+// and not copied: the forwarding loop never waits for it, and is not woken while idle.
 type Tap struct {
 	loop  *loop
 	ports []string // empty for all
+	// news tells the reader that asking the loop is worth while.
+	news atomic.Bool
 
-	mu      sync.Mutex
-	filling []Passage
-	taken   []Passage
-	missed  uint64
-	closed  bool
+	// The loop fills one batch while the reader has the other.
+	filling, taken batch
+	passages       []Passage
 }
+
+// batch grows by small blocks and keeps them, so that the loop never copies what it holds.
+type batch struct {
+	blocks     []*block
+	used, most int
+	missed     uint64
+}
+
+type block struct {
+	passages []Passage
+	data     []byte
+}
+
+const blockFrames, blockBytes = 256, 4 * frame.MaxPayload
 
 // Tap starts copying the frames of the named ports, or of all.
 func (g *Gateway) Tap(ports []string) (*Tap, error) {
@@ -46,29 +79,50 @@ func (g *Gateway) Tap(ports []string) (*Tap, error) {
 			return nil, err
 		}
 	}
-	t, err := &Tap{loop: g.loop, ports: ports}, ErrStopped
-	g.loop.do(func() {
-		if err = errTooManyTaps; len(g.loop.taps.all) < maxTaps {
-			g.loop.taps.all, err = append(g.loop.taps.all, t), nil
-			g.loop.observe()
+	return g.TapUpTo(tapSize, ports)
+}
+
+// TapUpTo is Tap for a reader that lets up to that many frames wait, and has checked the names.
+func (g *Gateway) TapUpTo(frames int, ports []string) (*Tap, error) {
+	empty := batch{most: max(1, frames/blockFrames)}
+	t := &Tap{loop: g.loop, ports: ports, filling: empty, taken: empty}
+	if !g.loop.do(func() {
+		g.loop.taps.all = append(g.loop.taps.all, t)
+		g.loop.observe()
+	}) {
+		return nil, ErrStopped
+	}
+	return t, nil
+}
+
+// Each visits what has passed since the last call, which is valid until the next. It returns
+// how many frames after those were missed. open is false once the gateway has stopped.
+func (t *Tap) Each(visit func(*Passage)) (missed uint64, open bool) {
+	if !t.news.Load() {
+		return 0, true
+	}
+	t.taken.used, t.taken.missed = 0, 0
+	swap := func() { t.filling, t.taken = t.taken, t.filling }
+	if open = t.loop.do(func() { swap(); t.news.Store(false) }); !open {
+		<-t.loop.ended
+		swap()
+	}
+	for _, b := range t.taken.blocks[:t.taken.used] {
+		for i := range b.passages {
+			visit(&b.passages[i])
 		}
-	})
-	return t, err
+	}
+	return t.taken.missed, open
 }
 
-var errTooManyTaps = fmt.Errorf("%d others are watching frames already, which is the limit", maxTaps)
-
-// Take returns what has passed since the last call, which is valid until the next, and how
-// many frames after those were missed. open is false once the gateway has stopped.
+// Take is Each for a reader that wants a list.
 func (t *Tap) Take() (passages []Passage, missed uint64, open bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.taken, t.filling = t.filling, t.taken[:0]
-	missed, t.missed = t.missed, 0
-	return t.taken, missed, !t.closed
+	t.passages = t.passages[:0]
+	missed, open = t.Each(func(p *Passage) { t.passages = append(t.passages, *p) })
+	return t.passages, missed, open
 }
 
-// Close ends the copying.
+// Close ends the copying. What was copied before can still be taken.
 func (t *Tap) Close() {
 	t.loop.do(func() {
 		t.loop.taps.all = slices.DeleteFunc(t.loop.taps.all, func(other *Tap) bool { return other == t })
@@ -84,23 +138,39 @@ func (t *Tap) put(p *Passage) {
 	if len(t.ports) > 0 && !slices.ContainsFunc(t.ports, wanted) {
 		return
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if len(t.filling) == tapSize {
-		t.missed++
-	} else {
-		t.filling = appendPassage(t.filling, p)
+	if t.filling.used == 0 {
+		t.news.Store(true)
 	}
+	t.filling.add(p)
 }
 
-// appendPassage reuses the payload buffer that the slot had before.
-func appendPassage(list []Passage, p *Passage) []Passage {
-	list = slices.Grow(list, 1)[:len(list)+1]
-	slot := &list[len(list)-1]
-	data := append(slot.Frame.Data[:0], p.Frame.Data...)
-	*slot = *p
-	slot.Frame.Data = data
-	return list
+func (b *batch) add(p *Passage) {
+	if b.missed > 0 || !b.makeRoom(len(p.Frame.Data)) {
+		b.missed++
+		return
+	}
+	last := b.blocks[b.used-1]
+	start := len(last.data)
+	last.data, last.passages = append(last.data, p.Frame.Data...), append(last.passages, *p)
+	last.passages[len(last.passages)-1].Frame.Data = slices.Clip(last.data[start:])
+}
+
+func (b *batch) makeRoom(bytes int) bool {
+	if b.used > 0 {
+		if last := b.blocks[b.used-1]; len(last.passages) < blockFrames && len(last.data)+bytes <= cap(last.data) {
+			return true
+		}
+	}
+	if b.used == b.most {
+		return false
+	}
+	if b.used == len(b.blocks) {
+		b.blocks = append(b.blocks, &block{passages: make([]Passage, 0, blockFrames), data: make([]byte, 0, blockBytes)})
+	}
+	next := b.blocks[b.used]
+	next.passages, next.data = next.passages[:0], next.data[:0]
+	b.used++
+	return true
 }
 
 // taps is the loop's side of all taps.
@@ -117,19 +187,21 @@ func (l *loop) observe() {
 	}
 }
 
-func (ts *taps) passage(port int, f *frame.Frame) Passage {
+// place names where a frame is.
+func (ts *taps) place(p *Passage, port int) {
 	c := ts.config.Ports[port]
-	p := Passage{Frame: *f, At: frame.Now(), Port: c.Name}
-	if peers := c.Setup.Info.Peers; f.Peer > 0 && int(f.Peer) <= len(peers) {
-		p.Peer = peers[f.Peer-1]
+	p.Port, p.Peer = c.Name, ""
+	if peers, peer := c.Setup.Info.Peers, int(p.Frame.Peer); peer > 0 && peer <= len(peers) {
+		p.Peer = peers[peer-1]
 	}
-	return p
 }
 
 func (ts *taps) sent(port int, f *frame.Frame) {
-	p := ts.passage(port, f)
-	p.Out = true
-	ts.leaving = appendPassage(ts.leaving, &p)
+	ts.leaving = slices.Grow(ts.leaving, 1)[:len(ts.leaving)+1]
+	p := &ts.leaving[len(ts.leaving)-1]
+	p.Frame.CopyFrom(f)
+	p.At, p.Out = frame.Now(), true
+	ts.place(p, port)
 }
 
 // Decided implements router.Observer.
@@ -137,12 +209,14 @@ func (*taps) Decided(string, string, *pipeline.Stop) {}
 
 // Settled implements router.Observer.
 func (ts *taps) Settled(from config.Endpoint, f *frame.Frame, stop *pipeline.Stop) {
-	p := ts.passage(from.Port, f)
-	if p.Stop = stop; len(ts.leaving) > 0 {
-		p.At = ts.leaving[0].At
-	}
-	if p.Peer == "" { // a field port knows when it came off the wire
+	p := Passage{Frame: *f, Stop: stop}
+	switch ts.place(&p, from.Port); {
+	case p.Peer == "": // a field port knows when it came off the wire
 		p.At = f.Entered
+	case len(ts.leaving) > 0:
+		p.At = ts.leaving[0].At
+	default:
+		p.At = frame.Now()
 	}
 	for _, t := range ts.all {
 		t.put(&p)
@@ -159,10 +233,9 @@ func (ts *taps) flush() {
 	ts.leaving = ts.leaving[:0]
 }
 
+// close has the readers find that the loop has ended.
 func (ts *taps) close() {
 	for _, t := range ts.all {
-		t.mu.Lock()
-		t.closed = true
-		t.mu.Unlock()
+		t.news.Store(true)
 	}
 }
