@@ -23,6 +23,7 @@ type Bridge struct {
 	Ageing      time.Duration
 	MaxEntries  int
 	DetectLoops bool
+	StormRate   int // frames a second
 	Static      map[lookup.Key]Endpoint
 }
 
@@ -44,6 +45,7 @@ func (r *reader) readBridge(t *sdk.Table) *Bridge {
 		Ageing:      t.Duration("ageing", 5*time.Minute, 10*time.Millisecond, 30*24*time.Hour),
 		MaxEntries:  t.Int("max_entries", 4096, 1, 1<<20),
 		DetectLoops: t.Bool("detect_loops", true),
+		StormRate:   t.Int("storm_rate", 2500, 10, 100_000_000),
 		Static:      map[lookup.Key]Endpoint{},
 	}
 	if b.Deny.HasEmptyTable() && !t.Failed() {

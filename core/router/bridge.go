@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/core/internal/loop"
 	"github.com/fieldgw/fieldgw/core/lookup"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
@@ -13,7 +14,7 @@ type bridge struct {
 	*config.Bridge
 	members []*member // by lookup.Place
 	table   *lookup.Table
-	guard   *loopGuard // nil without detect_loops
+	guard   *loop.Guard[*endpoint] // nil without detect_loops
 	tally   *tally
 	marked  frame.Frame
 }
@@ -55,7 +56,7 @@ func (r *Router) newBridge(c *config.Bridge) *bridge {
 		b.table.Pin(key, places[e])
 	}
 	if c.DetectLoops {
-		b.guard = newLoopGuard(r.random.Float64())
+		b.guard = loop.New(r.guardSettings(b))
 	}
 	return b
 }
@@ -115,8 +116,8 @@ func (r *Router) choose(from *member, f *frame.Frame, now frame.Time) *pipeline.
 	if !from.reaches(f) {
 		return stopNoRoute
 	}
-	blocked := b.guard.blockedFor(f)
-	if blocked == from {
+	blocked := b.guard.Blocked(f)
+	if blocked == from.place {
 		return stopLoop
 	}
 	if f = b.withAddresses(f); b.Learn {
@@ -132,7 +133,7 @@ func (r *Router) choose(from *member, f *frame.Frame, now frame.Time) *pipeline.
 	for _, m := range from.reach {
 		switch {
 		case !m.carries(f) || (place != lookup.Nowhere && place != m.place):
-		case m == blocked:
+		case m.place == blocked:
 			stop = combine(stop, stopLoop)
 		default:
 			stop = nil

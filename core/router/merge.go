@@ -3,6 +3,7 @@ package router
 import (
 	"slices"
 
+	"github.com/fieldgw/fieldgw/core/internal/loop"
 	"github.com/fieldgw/fieldgw/frame"
 )
 
@@ -54,8 +55,6 @@ type heldFrame struct {
 	frame.Frame
 	from  *endpoint
 	until frame.Time
-	// bystander marks a frame that a probe holds only to keep its place.
-	bystander bool
 }
 
 func after(a, b uint32) bool { return int32(a-b) > 0 }
@@ -164,7 +163,7 @@ func (s *stream) mayFill(seq uint32) bool {
 
 // overtaken reports, of a late frame, whether a later value of its flow may have been let through.
 func (s *stream) overtaken(f *frame.Frame) bool {
-	flow, seq := flowHash(f), f.Origin.Seq
+	flow, seq := loop.FlowHash(f), f.Origin.Seq
 	later := func(n uint32) bool { return after(n, seq) && !after(n, s.passed) }
 	latest, known := s.latest[flow]
 	if !known {
@@ -181,7 +180,7 @@ func (s *stream) remember(f *frame.Frame) {
 		}
 		s.turned = s.passed
 	}
-	s.latest[flowHash(f)] = f.Origin.Seq
+	s.latest[loop.FlowHash(f)] = f.Origin.Seq
 }
 
 func (r *Router) pass(s *stream, from *endpoint, f *frame.Frame, now frame.Time) {

@@ -32,6 +32,8 @@ type network struct {
 	delay    map[string]time.Duration
 	lose     func(link string, f *frame.Frame) bool
 	busyTill map[string]frame.Time
+	// tunnels puts the buses behind other people's queues, which know no deadline and show no backlog.
+	tunnels bool
 	// written lists, by bus, what gateways have put on it, and last is when they last did.
 	written map[string][]string
 	last    frame.Time
@@ -154,6 +156,9 @@ func (g *node) tick() {
 }
 
 func (g *node) reportBacklogs() {
+	if g.net.tunnels {
+		return
+	}
 	for i, port := range g.config.Ports {
 		g.Backlog(i, uint64(max(g.net.busyTill[port.Name].Sub(g.net.now), 0)/busTime), g.net.now)
 	}
@@ -189,7 +194,7 @@ func (g *node) Send(port int, sent *frame.Frame) {
 
 func (n *network) transmit(bus string, sender *node, f frame.Frame) {
 	start := max(n.busyTill[bus], n.now)
-	if f.Expired(start) {
+	if f.Expired(start) && !n.tunnels {
 		return
 	}
 	n.busyTill[bus] = start.Add(busTime)

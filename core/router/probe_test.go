@@ -122,3 +122,24 @@ func TestDeniedFramesHideNoLoop(t *testing.T) {
 		t.Errorf("the last copy came after %v; reported: %q", n.last.Sub(start), n.reported())
 	}
 }
+
+func TestAStormWhoseBacklogIsElsewhereIsReportedAndEnds(t *testing.T) {
+	for name, text := range map[string]func(int) string{"changing": counting("123#"), "constant": sameBytes} {
+		for _, rate := range []int{1000, 1500, 2000} {
+			for seed := range uint64(5) {
+				n := newNetwork(t, seed)
+				n.tunnels = true
+				loops["two gateways between two buses"](n)
+				n.produce("a", 12*time.Second, every(time.Second/time.Duration(rate)), text)
+				n.run(2 * time.Second)
+				reported := len(n.reported()) > 0
+				n.run(8 * time.Second)
+				clear(n.written)
+				n.run(time.Second)
+				if came, back := len(n.written["b"]), len(n.written["a"]); !reported || came > rate+10 || came < rate-10 || back > 0 {
+					t.Errorf("%s bytes, seed %d: %d frames came for %d, and %d came back; reported in time: %v", name, seed, came, rate, back, reported)
+				}
+			}
+		}
+	}
+}

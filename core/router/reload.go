@@ -37,8 +37,9 @@ func (r *Router) Inherit(old *Router, now frame.Time) {
 	for _, was := range old.bridges {
 		i := slices.IndexFunc(r.bridges, func(b *bridge) bool { return b.Name == was.Name })
 		if was.guard != nil {
-			probed = append(probed, was.guard.probe.held...)
-			was.guard.probe = probe{}
+			for _, h := range was.guard.Surrender() {
+				probed = append(probed, heldFrame{Frame: h.Frame, from: h.From})
+			}
 		}
 		if i >= 0 {
 			r.bridges[i].inherit(was, now)
@@ -117,8 +118,6 @@ func (b *bridge) inherit(was *bridge, now frame.Time) {
 		b.table.Inherit(was.table, func(place lookup.Place) lookup.Place { return places[place] }, now)
 	}
 	if b.guard != nil && was.guard != nil && unchanged {
-		if b.guard = was.guard; b.guard.cut != nil {
-			b.guard.cut = b.members[b.guard.cut.place]
-		}
+		was.guard.Settings, b.guard = b.guard.Settings, was.guard
 	}
 }

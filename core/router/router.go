@@ -5,7 +5,7 @@
 //
 //	admit    is it possible, and has it come full circle?   router.go
 //	merge    a second copy from a redundant link stops here  merge.go, paths.go
-//	watch    a suspected loop is probed                      loop.go
+//	watch    a suspected loop is probed                      loop.go, package loop
 //	bridge   learn, filter, look up or flood                 bridge.go
 //	route    match, steps                                    route.go
 //	send     origin, deadline, Output                        send.go
@@ -89,9 +89,7 @@ type port struct {
 	info      *sdk.PortInfo
 	endpoints []*endpoint // by Frame.Peer; a link's first is nil
 	tally     *tally
-	// backlog is the last that was reported, and overloaded counts how often in a row it was long.
-	backlog    uint64
-	overloaded int
+	backlog   uint64 // the last that was reported
 }
 
 // endpoint is a field port or one peer of a link port.
@@ -242,7 +240,7 @@ func (r *Router) Tick(now frame.Time) frame.Time {
 	r.due = frame.Never
 	r.releaseStreams(now)
 	for _, b := range r.bridges {
-		r.advanceProbe(b, now)
+		b.guard.Tick(now)
 	}
 	for _, route := range r.emitters {
 		r.emit(route, now)

@@ -1,7 +1,6 @@
 package router
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
@@ -107,8 +106,10 @@ func (r *Router) Snapshot(now frame.Time) Snapshot {
 		status := BridgeStatus{RuleStatus: RuleStatus{b.Name, members, members, b.tally.fates()}, Entries: b.table.Len(now)}
 		status.Counters = b.table.Counters
 		if b.guard != nil {
-			status.Loops = b.guard.loopsSeen
-			countHeld(s.status.Ports, b.guard.probe.held)
+			status.Loops = b.guard.Found
+			for _, h := range b.guard.Held() {
+				s.status.Ports[h.From.Port].Held++
+			}
 		}
 		s.status.Bridges = append(s.status.Bridges, status)
 	}
@@ -142,19 +143,6 @@ func names(c *config.Config, endpoints []config.Endpoint) []string {
 		list[i] = c.NameOf(e)
 	}
 	return list
-}
-
-// Loops describes the loops that are there now, or were within the last minute.
-func (r *Router) Loops(now frame.Time) (loops []string) {
-	if sign := r.lapped; sign.what != "" && now.Sub(sign.at) < loopMemory {
-		loops = append(loops, "loop through links: "+sign.what+sign.where)
-	}
-	for _, b := range r.bridges {
-		if g := b.guard; g != nil && g.cut != nil && now <= g.cutUntil {
-			loops = append(loops, fmt.Sprintf("loop at bridge %s: %s are also joined by another path; what circles is stopped at %s", b.Name, g.between, g.cut.name))
-		}
-	}
-	return loops
 }
 
 // TableEntry is one line of a bridge's table.
