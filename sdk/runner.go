@@ -45,6 +45,8 @@ type Runner struct {
 	setup *Setup
 	port  Port // nil while the device is not open
 
+	asked []*Question
+
 	openedAt, retryAt frame.Time
 	retryIn           time.Duration
 	told              State // to Env.StateChanged
@@ -183,6 +185,7 @@ func (r *Runner) closePort(reason string) {
 		}
 		r.port = nil
 	}
+	r.failQuestions(reason)
 	for len(h.watched) > 0 {
 		h.Watch(h.watched[0], 0)
 	}

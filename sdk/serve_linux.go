@@ -45,6 +45,7 @@ func Serve(driver Driver) {
 			control.Open:     s.withSetup(s.open),
 			control.Update:   s.withSetup(s.update),
 			control.Status:   s.status,
+			control.Ask:      s.ask,
 			control.Close:    s.close,
 		}),
 	})

@@ -44,6 +44,7 @@ func controlRoutes(g *gateway.Gateway) http.Handler {
 		warnings, err := g.Reload()
 		return reply{Problems: warnings}, err
 	}))
+	mux.Handle("POST /api/v1/ask", ask(g))
 	mux.Handle("POST /api/v1/send", answer(func(r *http.Request) (any, error) {
 		var request sendRequest
 		if err := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxRequest)).Decode(&request); err != nil {

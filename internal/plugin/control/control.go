@@ -8,9 +8,11 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 
 	"github.com/hashicorp/go-plugin"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/encoding"
 	"google.golang.org/grpc/status"
 )
@@ -31,6 +33,7 @@ const (
 	Update   = "Update"
 	Status   = "Status"
 	Close    = "Close"
+	Ask      = "Ask"
 )
 
 // Handshake tells a driver that it was started by fieldgw and not by hand.
@@ -55,6 +58,12 @@ type UpdateReply struct {
 // Method serves one call; decode fills its argument from the request.
 type Method func(decode func(any) error) (reply any, err error)
 
+// Later is a Method's reply that takes time. ctx ends when the caller gives up.
+type Later func(ctx context.Context) (reply any)
+
+// ErrUnknownMethod is the answer of a driver that lacks an optional call.
+var ErrUnknownMethod = errors.New("the driver does not have this call")
+
 // Plugins returns the plugin sets by protocol version. The host passes no methods.
 func Plugins(methods map[string]Method) map[int]plugin.PluginSet {
 	return map[int]plugin.PluginSet{Version: {PluginName: &driverPlugin{methods: methods}}}
@@ -70,8 +79,12 @@ func (p *driverPlugin) GRPCServer(_ *plugin.GRPCBroker, server *grpc.Server) err
 	for name, method := range p.methods {
 		desc.Methods = append(desc.Methods, grpc.MethodDesc{
 			MethodName: name,
-			Handler: func(_ any, _ context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
-				return method(decode)
+			Handler: func(_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
+				reply, err := method(decode)
+				if later, ok := reply.(Later); ok {
+					return later(ctx), err
+				}
+				return reply, err
 			},
 		})
 	}
@@ -89,7 +102,9 @@ type Client struct{ conn *grpc.ClientConn }
 // Call makes one call.
 func (c *Client) Call(ctx context.Context, method string, request, reply any) error {
 	err := c.conn.Invoke(ctx, "/"+service+"/"+method, request, reply, grpc.CallContentSubtype(codec{}.Name()))
-	if err != nil {
+	if status.Code(err) == codes.Unimplemented {
+		return fmt.Errorf("%s: %w", method, ErrUnknownMethod)
+	} else if err != nil {
 		return errors.New(status.Convert(err).Message())
 	}
 	return nil
