@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"encoding/binary"
 	"math/rand/v2"
 	"time"
@@ -40,6 +41,8 @@ type flow struct {
 	released []frame.Time // by the value of the counter
 	strays   uint64
 	trail    trail
+
+	firstAt, lastAt frame.Time // of its releases
 }
 
 // target is one place where a flow is awaited.
@@ -52,6 +55,8 @@ type target struct {
 	next             uint64 // the Seq after the highest seen
 	lastAt           frame.Time
 	longestGap       time.Duration
+	owedSince        frame.Time    // the oldest release that no arrival has answered, or 0
+	longestOwed      time.Duration // of those that a newer state answered
 	worstInSample    time.Duration
 	timeline         []float64
 }
@@ -179,7 +184,13 @@ func (f *flow) compose() *frame.Frame {
 }
 
 func (f *flow) send(out *frame.Frame, at frame.Time) {
-	f.offered++
+	if f.offered++; f.offered == 1 {
+		f.firstAt = at
+	}
+	f.lastAt = at
+	for _, t := range f.targets {
+		t.owedSince = cmp.Or(t.owedSince, at)
+	}
 	if f.node != nil && !f.node.SendCAN(out, media.Tag{Flow: f.number, Seq: f.sent, Released: at}) {
 		return
 	}
@@ -218,10 +229,10 @@ func (t *target) arrive(tag media.Tag) {
 		return
 	}
 	if f.carriesStates() {
-		t.superseded += tag.Seq - t.next
+		t.supersede(tag.Seq, now)
 	}
-	if t.next > 0 {
-		t.longestGap = max(t.longestGap, now.Sub(t.lastAt))
+	if t.next > 0 || tag.Seq > 0 {
+		t.longestGap = max(t.longestGap, now.Sub(cmp.Or(t.lastAt, f.firstAt)))
 	}
 	t.next, t.lastAt = tag.Seq+1, now
 	delay := now.Sub(tag.Released)

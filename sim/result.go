@@ -75,8 +75,11 @@ type Flow struct {
 	To   string `json:"to,omitempty"`
 	Figures
 	DeadlineMicros float64 `json:"deadline_us,omitempty"`
-	// LongestGapMicros is the longest time between two deliveries.
+	// LongestGapMicros is the longest time without a delivery. The time before the first
+	// and after the last counts if frames went missing in it.
 	LongestGapMicros float64 `json:"longest_gap_us"`
+	// Verdict is the first that holds of "lost", "interrupted", "late", "idle" and "good".
+	Verdict string `json:"verdict"`
 	// Timeline has the longest delay in each hundredth of the run, in microseconds, or
 	// 0 if nothing arrived.
 	Timeline []float64 `json:"-"`
@@ -147,12 +150,13 @@ func sumUp(name string, targets []*target) Flow {
 		if t == t.flow.targets[0] {
 			row.Strays += t.flow.strays
 		}
-		row.LongestGapMicros = max(row.LongestGapMicros, micros(t.longestGap))
+		row.LongestGapMicros = max(row.LongestGapMicros, micros(t.longestSilence()))
 		for i, worst := range t.timeline {
 			row.Timeline[i] = max(row.Timeline[i], worst)
 		}
 	}
 	row.Delivered = delays.Count
+	row.Verdict = verdict(&row.Figures, slices.ContainsFunc(targets, (*target).interrupted))
 	row.MinMicros, row.MeanMicros, row.MaxMicros = micros(delays.Min), micros(delays.Mean()), micros(delays.Max)
 	row.MedianMicros, row.P99Micros = micros(delays.Quantile(0.5)), micros(delays.Quantile(0.99))
 	row.DeviationMicros = micros(delays.Deviation())

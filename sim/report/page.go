@@ -20,6 +20,8 @@ var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{"is
 type page struct {
 	*sim.Report
 	Heading, Outcome string
+	Flows            string
+	FlowsAreGood     bool
 	Verdict          []string
 	SweepPlots       []linePlot
 	SweepTable       Table
@@ -28,6 +30,7 @@ type page struct {
 
 type section struct {
 	Point  string
+	Flows  string
 	Passed bool
 	Ranges rangePlot
 	Plots  []linePlot
@@ -37,14 +40,32 @@ type section struct {
 // WriteHTML writes one page that needs no other file, no network and no script.
 func WriteHTML(w io.Writer, r *sim.Report) error {
 	p := page{Report: r, Heading: strings.TrimPrefix(Heading(r), r.Title+": "), Outcome: Outcome(r), Verdict: Verdict(r)}
+	p.Flows, p.FlowsAreGood = judgeFlows(r.Runs)
 	if len(r.Sweeps) > 0 {
 		p.SweepPlots, p.SweepTable = sweepPlots(r), Sweep(r)
 	}
 	for i := range r.Runs {
 		run := &r.Runs[i]
-		p.Sections = append(p.Sections, section{Point(r, run), run.Passed(), newRangePlot(run.Flows), timePlots(run), Details(run)})
+		flows, good := judgeFlows(r.Runs[i : i+1])
+		p.Sections = append(p.Sections, section{Point(r, run), flows, good && run.Passed(), newRangePlot(run.Flows), timePlots(run), Details(run)})
 	}
 	return pageTemplate.Execute(w, p)
+}
+
+// judgeFlows sums up the verdicts, as the checks pass however much was lost.
+func judgeFlows(runs []sim.Run) (text string, good bool) {
+	all, bad := 0, 0
+	for _, run := range runs {
+		for _, f := range run.Flows {
+			if all++; f.Verdict != "good" && f.Verdict != "idle" {
+				bad++
+			}
+		}
+	}
+	if bad == 0 {
+		return "no flow has lost or late frames", true
+	}
+	return fmt.Sprintf("flows with lost or late frames, or an interruption: %d of %d", bad, all), false
 }
 
 func isNumber(cell any) bool { return strings.Trim(fmt.Sprint(cell), "0123456789.%-") == "" }
@@ -67,15 +88,15 @@ func timePlots(run *sim.Run) (plots []linePlot) {
 		flows = run.Flows
 	}
 	for _, f := range flows {
-		delays = append(delays, series{strings.TrimSuffix(f.Name+" → "+f.To, " → "), scaled(f.Timeline, 0.001, math.NaN())})
+		delays = append(delays, series{strings.TrimSuffix(f.Name+" → "+f.To, " → "), scaled(f.Timeline, 0.001, math.NaN()), f.DeadlineMicros / 1000})
 	}
 	for _, m := range run.Media {
 		for _, part := range m.Parts {
-			use = append(use, series{strings.TrimSpace(m.Name + " " + part.Name), scaled(part.Timeline, 100, 0)})
+			use = append(use, series{name: strings.TrimSpace(m.Name + " " + part.Name), values: scaled(part.Timeline, 100, 0)})
 		}
 	}
 	for _, p := range run.Ports {
-		if s := (series{p.Name, p.Timeline}); s.peak() > 1 {
+		if s := (series{name: p.Name, values: p.Timeline}); s.peak() > 1 {
 			queues = append(queues, s)
 		}
 	}
@@ -101,7 +122,7 @@ func (c *collector) note(run *sim.Run, index int, name string, value float64) {
 	name = strings.Trim(strings.Join(append(slices.Clone(run.Point[:len(run.Point)-1]), name), ", "), ", ")
 	i := slices.IndexFunc(c.all, func(s series) bool { return s.name == name })
 	if i < 0 {
-		i, c.all = len(c.all), append(c.all, series{name, slices.Repeat([]float64{math.NaN()}, c.steps)})
+		i, c.all = len(c.all), append(c.all, series{name: name, values: slices.Repeat([]float64{math.NaN()}, c.steps)})
 	}
 	c.all[i].values[index%c.steps] = value
 }

@@ -24,6 +24,8 @@ const (
 type series struct {
 	name   string
 	values []float64
+	// deadline is drawn as a dashed line, unless it is 0.
+	deadline float64
 }
 
 type tick struct {
@@ -39,12 +41,14 @@ type mark struct {
 type curve struct {
 	Name, Path string
 	Marks      []mark
+	Deadline   *tick
 }
 
 type linePlot struct {
 	Title, XName   string
 	XTicks, YTicks []tick
 	Curves         []curve
+	HasDeadlines   bool
 	flat           bool // all values are zero
 }
 
@@ -55,16 +59,16 @@ type axis struct {
 	steps     []float64
 }
 
-// newAxis starts at zero, unless the values span so much that only a logarithmic
-// scale shows them all.
-func newAxis(values []float64, mayBeLog bool) axis {
+// newAxis starts at zero, unless the values span so much, or a deadline lies so far beyond
+// them, that only a logarithmic scale shows them all.
+func newAxis(values []float64, mayBeLog bool, deadlines ...float64) axis {
 	least, most := math.Inf(1), 0.0
-	for _, v := range values {
+	for _, v := range slices.Concat(values, deadlines) {
 		if v > 0 {
 			least, most = min(least, v), max(most, v)
 		}
 	}
-	if mayBeLog && most > 100*least {
+	if mayBeLog && most > 10*least && (most > 100*least || most > 10*(series{values: values}).peak()) {
 		a := axis{low: math.Floor(math.Log10(least)), high: math.Ceil(math.Log10(most)), log: true}
 		for power := a.low; power <= a.high; power++ {
 			a.steps = append(a.steps, math.Pow(10, power))
@@ -125,11 +129,11 @@ func newLinePlot(title string, all []series, xs []float64, mayBeLog, marked bool
 		slices.SortStableFunc(all, func(a, b series) int { return cmp.Compare(b.peak(), a.peak()) })
 		all = all[:mostSeries]
 	}
-	var values []float64
+	var values, deadlines []float64
 	for _, s := range all {
-		values = append(values, s.values...)
+		values, deadlines = append(values, s.values...), append(deadlines, s.deadline)
 	}
-	y := newAxis(values, mayBeLog)
+	y := newAxis(values, mayBeLog, deadlines...)
 	plot := linePlot{Title: title, YTicks: y.ticks(plotBottom, plotTop), flat: series{values: values}.peak() == 0}
 	for _, s := range all {
 		c, path, pen := curve{Name: s.name}, strings.Builder{}, "M"
@@ -147,7 +151,9 @@ func newLinePlot(title string, all []series, xs []float64, mayBeLog, marked bool
 				c.Marks = append(c.Marks, at)
 			}
 		}
-		c.Path = path.String()
+		if c.Path = path.String(); s.deadline > 0 {
+			c.Deadline, plot.HasDeadlines = &tick{y.position(s.deadline, plotBottom, plotTop), number(s.deadline)}, true
+		}
 		plot.Curves = append(plot.Curves, c)
 	}
 	return plot
@@ -178,37 +184,32 @@ func overSteps(title string, all []series, sweep string, labels []string, mayBeL
 	return plot
 }
 
-// rangePlot has a bar for each flow, from its least delay to its greatest.
+// rangePlot has a bar for each flow, from its least delay to its greatest. Its positions are
+// percentages, so that the names beside it can be ordinary text, which wraps.
 type rangePlot struct {
-	Height float64
-	Ticks  []tick
-	Bars   []bar
+	Ticks []tick
+	Bars  []bar
 }
 
 type bar struct {
-	Name                             string
-	Y, Min, Mean, P99, Max, Deadline float64
-	Late, Empty                      bool
+	Name, Verdict, InWords        string
+	Min, Mean, P99, Max, Deadline float64
+	Empty                         bool
 }
 
 func newRangePlot(flows []sim.Flow) rangePlot {
-	const left, right, rowHeight, top = 200, 1030, 15, 30
-	var values []float64
+	const left, right = 4, 94
+	var values, deadlines []float64
 	for _, f := range flows {
-		values = append(values, f.MinMicros/1000, f.MaxMicros/1000)
+		values, deadlines = append(values, f.MinMicros/1000, f.MaxMicros/1000), append(deadlines, f.DeadlineMicros/1000)
 	}
-	for _, f := range flows { // a far deadline would squeeze all bars to the left
-		if f.DeadlineMicros/1000 < 4*slices.Max(values[:2*len(flows)]) {
-			values = append(values, f.DeadlineMicros/1000)
-		}
-	}
-	x := newAxis(values, true)
+	x := newAxis(values, true, deadlines...)
 	at := func(micros float64) float64 { return x.position(micros/1000, left, right) }
-	plot := rangePlot{Height: top + rowHeight*float64(len(flows)), Ticks: x.ticks(left, right)}
-	for i, f := range flows {
-		b := bar{Name: f.Name + " → " + f.To, Y: top + rowHeight*float64(i), Late: f.Late > 0, Empty: f.Delivered == 0,
+	plot := rangePlot{Ticks: x.ticks(left, right)}
+	for _, f := range flows {
+		b := bar{Name: f.Name + " → " + f.To, Verdict: f.Verdict, InWords: inWords(&f), Empty: f.Delivered == 0,
 			Min: at(f.MinMicros), Mean: at(f.MeanMicros), P99: at(f.P99Micros), Max: at(f.MaxMicros)}
-		if f.DeadlineMicros > 0 && at(f.DeadlineMicros) <= right {
+		if f.DeadlineMicros > 0 {
 			b.Deadline = at(f.DeadlineMicros)
 		}
 		plot.Bars = append(plot.Bars, b)

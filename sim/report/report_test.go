@@ -61,9 +61,41 @@ func TestThePageStandsAloneAndKeepsTextAsText(t *testing.T) {
 			t.Errorf("the page holds %s", bad)
 		}
 	}
-	for _, wanted := range []string{"<h1>&lt;script&gt;", "Mean delay, ms", "Longest delay, ms", "nothing arrived", `class="bar late"`, `class="failed"`} {
+	for _, wanted := range []string{"<h1>&lt;script&gt;", "Mean delay, ms", "Longest delay, ms", "nothing arrived", `class="bar lost"`, `class="failed"`} {
 		if !strings.Contains(page.String(), wanted) {
 			t.Errorf("the page lacks %s", wanted)
+		}
+	}
+}
+
+func TestAFlowThatLostHalfItsFramesIsNotDrawnAsGood(t *testing.T) {
+	const long = "a-very-long-name-that-only-differs-from-the-other-at-its-start"
+	scenario, err := sim.Parse("test.toml", []byte(`
+scenario.duration = "20s"
+medium.cut = { kind = "can", bitrate = 500_000 }
+medium.whole = { kind = "can", bitrate = 500_000 }
+flow.1`+long+` = { from = "cut", to = "cut", frame = "001#", period = "100ms", deadline = "50ms" }
+flow.2`+long+` = { from = "whole", to = "whole", frame = "001#", period = "100ms", deadline = "5s" }
+fault.outage = { at = "10s", medium = "cut", loss = 1 }`), config.Builtin{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	r, err := scenario.Run(t.Context(), sim.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	cut, whole := r.Runs[0].Flows[0], r.Runs[0].Flows[1]
+	if cut.Verdict != "lost" || whole.Verdict != "good" || math.Round(cut.LongestGapMicros/1000) != 10_100 || whole.LongestGapMicros != 100_000 {
+		t.Errorf("%s with a gap of %v, and %s with one of %v", cut.Verdict, cut.LongestGapMicros, whole.Verdict, whole.LongestGapMicros)
+	}
+	var page strings.Builder
+	if err := WriteHTML(&page, r); err != nil {
+		t.Fatal(err)
+	}
+	for part, want := range map[string]int{`"bar lost"><span class="name">1` + long: 1, `"bar good"><span class="name">2` + long: 1,
+		"50.0% lost": 2, `class="deadline"`: 4, "interruption: 1 of 2": 1} {
+		if got := strings.Count(page.String(), part); got != want {
+			t.Errorf("the page has %s %d times, want %d", part, got, want)
 		}
 	}
 }

@@ -2,6 +2,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -71,20 +72,39 @@ func Details(run *sim.Run) []Table {
 	return slices.DeleteFunc(tables, func(t Table) bool { return len(t.Rows) == 0 })
 }
 
+// inWords gives a flow's verdict with all its causes.
+func inWords(f *sim.Flow) string {
+	var faults []string
+	switch share := float64(f.Lost) / float64(f.Offered); {
+	case f.Offered > 0 && f.Delivered == 0:
+		return "nothing arrived"
+	case share >= 0.001 && share < 0.999:
+		faults = append(faults, percent(share)+" lost")
+	case f.Lost > 0:
+		faults = append(faults, fmt.Sprintf("%d lost", f.Lost))
+	case f.Verdict == "interrupted":
+		faults = append(faults, fmt.Sprintf("interrupted for %s ms", number(f.LongestGapMicros/1000)))
+	}
+	if f.Late > 0 {
+		faults = append(faults, fmt.Sprintf("%d late", f.Late))
+	}
+	return cmp.Or(strings.Join(faults, ", "), f.Verdict)
+}
+
 func flowTable(run *sim.Run) Table {
-	t := Table{Header: slices.Concat([]string{"FLOW", "FROM", "TO"}, figureHeader, []string{"DEADLINE ms", "LONGEST GAP ms"})}
+	t := Table{Header: slices.Concat([]string{"FLOW", "FROM", "TO", "VERDICT"}, figureHeader, []string{"DEADLINE ms", "LONGEST GAP ms"})}
 	for _, f := range run.Flows {
 		gap := ""
 		if f.Lost+f.Superseded > 0 {
 			gap = millis(f.LongestGapMicros)
 		}
-		t.add([]any{f.Name, f.From, f.To}, figureCells(f.Figures), []any{millis(f.DeadlineMicros), gap})
+		t.add([]any{f.Name, f.From, f.To, inWords(&f)}, figureCells(f.Figures), []any{millis(f.DeadlineMicros), gap})
 	}
 	for _, g := range run.Groups {
-		t.add([]any{"(" + g.Name + ")", "", ""}, figureCells(g.Figures), []any{"", ""})
+		t.add([]any{"(" + g.Name + ")", "", "", inWords(&g)}, figureCells(g.Figures), []any{"", ""})
 	}
 	if len(run.Flows) > 1 {
-		t.add([]any{"(all)", "", ""}, figureCells(run.Total), []any{"", ""})
+		t.add([]any{"(all)", "", "", ""}, figureCells(run.Total), []any{"", ""})
 	}
 	return t.pruned(optionalFigures...)
 }
