@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"os"
 	"strconv"
+	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/plugin/pipe"
@@ -17,7 +18,7 @@ const pollEvery = 256
 // Session runs one port in real time on its own goroutine, against the driver's
 // end of a frame socket. Its methods are safe for concurrent use.
 type Session struct {
-	set    *poll.Set
+	set    poll.Loop
 	core   *pipe.End
 	runner *Runner
 	ended  chan struct{}
@@ -38,21 +39,30 @@ func StartSession(setup *Setup, frameSocket int, log *slog.Logger) (*Session, er
 	if err != nil {
 		return nil, err
 	}
-	s := &Session{set: set, core: pipe.NewEnd(frameSocket), ended: make(chan struct{})}
-	s.runner = NewRunner(setup, Env{Deliver: s.core.PutFrame, PeerChanged: s.core.PutPeer,
-		PeerPorts: s.core.PeerPorts, StateChanged: func(State) { s.tellState() }, Log: log, Waiter: setWaiter{set}})
-	set.Watch(frameSocket, poll.Readable)
-	go s.loop()
+	spin, _ := time.ParseDuration(os.Getenv(poll.SpinVariable))   // unset is 0
+	priority, _ := strconv.Atoi(os.Getenv(poll.PriorityVariable)) // the same
+	set.Spin(spin)
+	s := newSession(setup, set, pipe.NewEnd(frameSocket), log)
+	go func() {
+		if err := set.Realtime(priority); err != nil {
+			s.runner.host.Log().Warn("the port runs without its real-time priority", "error", err)
+		}
+		s.loop()
+	}()
 	return s, nil
 }
 
+func newSession(setup *Setup, set poll.Loop, core *pipe.End, log *slog.Logger) *Session {
+	s := &Session{set: set, core: core, ended: make(chan struct{})}
+	s.runner = NewRunner(setup, Env{Deliver: s.core.PutFrame, PeerChanged: s.core.PutPeer,
+		PeerPorts: s.core.PeerPorts, StateChanged: func(State) { s.tellState() }, Log: log, Waiter: setWaiter{set}})
+	return s
+}
+
 func (s *Session) loop() {
-	priority, _ := strconv.Atoi(os.Getenv(poll.PriorityVariable)) // unset is 0
-	if err := s.set.Realtime(priority); err != nil {
-		s.runner.host.Log().Warn("the port runs without its real-time priority", "error", err)
-	}
+	s.set.Watch(s.core.FD(), poll.Readable)
 	for !s.stopping {
-		if s.set.Ready(s.core.FD())&poll.Readable != 0 {
+		if s.core.Readable(s.set) {
 			if _, err := s.readCore(); err != nil {
 				break
 			}
@@ -66,10 +76,14 @@ func (s *Session) loop() {
 	s.drain()
 	s.finish()
 	s.runner.Close()
+	s.end() // not deferred: after a panic, the process must not seem to end well
+}
+
+func (s *Session) end() {
 	_ = s.core.Flush(s.set) // a last try; the core reports what it never got
 	s.set.Close()
 	s.core.Close()
-	close(s.ended) // not deferred: after a panic, the process must not seem to end well
+	close(s.ended)
 }
 
 // drain gives what the core has already sent one chance to leave.

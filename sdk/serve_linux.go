@@ -33,31 +33,44 @@ func Serve(driver Driver) {
 	runtime.GOMAXPROCS(2)
 	unix.CloseOnExec(pipe.DriverFD)
 	// Built now, because plugin.Serve replaces os.Stderr.
-	s := &server{driver: driver, log: slog.New(slog.NewJSONHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))}
+	log := slog.New(slog.NewJSONHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	s := &server{driver: driver}
+	s.start = func(setup *Setup) (*Session, error) {
+		session, err := StartSession(setup, pipe.DriverFD, log)
+		if err == nil {
+			go s.exitWithCore(session)
+		}
+		return session, err
+	}
 	go s.exitOnSignal()
 	plugin.Serve(&plugin.ServeConfig{
-		HandshakeConfig: control.Handshake,
-		GRPCServer:      control.NewServer,
-		Logger:          hclog.NewNullLogger(),
-		VersionedPlugins: control.Plugins(map[string]control.Method{
-			control.Describe: func(func(any) error) (any, error) { return driver.Described(), nil },
-			control.Check:    s.withSetup(func(setup *Setup) (any, error) { return setup, nil }),
-			control.Open:     s.withSetup(s.open),
-			control.Update:   s.withSetup(s.update),
-			control.Status:   s.status,
-			control.Ask:      s.ask,
-			control.Close:    s.close,
-		}),
+		HandshakeConfig:  control.Handshake,
+		GRPCServer:       control.NewServer,
+		Logger:           hclog.NewNullLogger(),
+		VersionedPlugins: control.Plugins(s.methods()),
 	})
 }
 
+// server answers the calls of the driver protocol.
 type server struct {
 	driver Driver
-	log    *slog.Logger
+	start  func(*Setup) (*Session, error)
 
 	mu      sync.Mutex
 	session *Session
 	closing bool
+}
+
+func (s *server) methods() map[string]control.Method {
+	return map[string]control.Method{
+		control.Describe: func(func(any) error) (any, error) { return s.driver.Described(), nil },
+		control.Check:    s.withSetup(func(setup *Setup) (any, error) { return setup, nil }),
+		control.Open:     s.withSetup(s.open),
+		control.Update:   s.withSetup(s.update),
+		control.Status:   s.status,
+		control.Ask:      s.ask,
+		control.Close:    s.close,
+	}
 }
 
 var errNotOpen = errors.New("no port is open")
@@ -81,12 +94,11 @@ func (s *server) open(setup *Setup) (any, error) {
 	if setup.Failed() {
 		return setup, nil
 	}
-	session, err := StartSession(setup, pipe.DriverFD, s.log)
+	session, err := s.start(setup)
 	if err != nil {
 		return nil, err
 	}
 	s.session = session
-	go s.exitWithCore(session)
 	return setup, nil
 }
 

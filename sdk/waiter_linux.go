@@ -18,10 +18,10 @@ type Waiter interface {
 }
 
 // setWaiter is the Waiter of a Session.
-type setWaiter struct{ *poll.Set }
+type setWaiter struct{ poll.Loop }
 
-func (w setWaiter) Watch(fd int, events Events) { w.Set.Watch(fd, poll.Events(events)) }
-func (w setWaiter) Ready(fd int) Events         { return Events(w.Set.Ready(fd)) }
+func (w setWaiter) Watch(fd int, events Events) { w.Loop.Watch(fd, poll.Events(events)) }
+func (w setWaiter) Ready(fd int) Events         { return Events(w.Loop.Ready(fd)) }
 
 // askEvery is how often a port with descriptors is polled when nothing waits on them.
 const askEvery = time.Millisecond

@@ -108,7 +108,7 @@ func (p *tcpPort) lose(now frame.Time, cause error) {
 func (p *tcpPort) Close() error {
 	p.remote.Close()
 	if p.tunnel != nil {
-		p.tunnel.finish()
+		p.tunnel.abort() // the SDK has waited for the last frames to be acknowledged
 	}
 	if p.listener != nil {
 		return p.listener.Close()

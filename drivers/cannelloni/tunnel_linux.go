@@ -16,8 +16,6 @@ const (
 	// lookEvery is the longest wait between two polls. TCP keeps no time of arrival for
 	// a byte, so a poll that comes much later than that shows the process was held up.
 	lookEvery = 50 * time.Millisecond
-	// finishWithin is how long a closing port waits for its last frames to be acknowledged.
-	finishWithin = 250 * time.Millisecond
 	// writeSize is how much is offered to the socket at once.
 	writeSize = 4 << 10
 )
@@ -156,15 +154,6 @@ func (s *tunnel) settle() {
 		s.inFlight[n].Sent()
 	}
 	s.inFlight = slices.Delete(s.inFlight, 0, n)
-}
-
-// finish gives the last frames a moment to be acknowledged, and closes.
-func (s *tunnel) finish() {
-	s.settle()
-	for start := time.Now(); len(s.inFlight) > 0 && time.Since(start) < finishWithin; s.settle() {
-		time.Sleep(time.Millisecond)
-	}
-	s.abort()
 }
 
 // abort closes the connection, so that nothing unacknowledged arrives later.

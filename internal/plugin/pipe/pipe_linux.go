@@ -67,32 +67,49 @@ type End struct {
 	backlog []message
 	blocked bool
 
-	inbox   [messagesPerRead][MaxMessage]byte
+	inbox   *inbox
+	decoded frame.Frame
+	joint
+}
+
+type inbox struct {
+	bytes   [messagesPerRead][MaxMessage]byte
 	vectors [messagesPerRead]unix.Iovec
 	headers [messagesPerRead]mmsg.Header
-	decoded frame.Frame
 }
 
 // NewEnd takes over fd.
 func NewEnd(fd int) *End {
-	e := &End{fd: fd}
-	for i := range e.headers {
-		e.headers[i].Attach(&e.vectors[i])
-		e.headers[i].Point(e.inbox[i][:])
+	in := new(inbox)
+	for i := range in.headers {
+		in.headers[i].Attach(&in.vectors[i])
+		in.headers[i].Point(in.bytes[i][:])
 	}
-	return e
+	return &End{fd: fd, inbox: in}
 }
 
-// FD returns the descriptor to wait on.
+// Readable reports whether Read has something to return, as of the loop's last wait.
+func (e *End) Readable(loop poll.Loop) bool {
+	if e.other != nil {
+		return len(e.other.backlog) > 0 || e.other.closed
+	}
+	return loop.Ready(e.fd)&poll.Readable != 0
+}
+
+// FD returns the descriptor to wait on, or -1 for a joined end.
 func (e *End) FD() int { return e.fd }
 
 // Close closes the socket.
-func (e *End) Close() { _ = unix.Close(e.fd) }
+func (e *End) Close() {
+	if e.closed = true; e.other == nil {
+		_ = unix.Close(e.fd)
+	}
+}
 
 // room returns the message to which size more bytes can be added, or nil.
 func (e *End) room(size, limit int) *message {
 	n := len(e.backlog)
-	if n > 0 && len(e.backlog[n-1].bytes)+size <= MaxMessage {
+	if e.news = true; n > 0 && len(e.backlog[n-1].bytes)+size <= MaxMessage {
 		return &e.backlog[n-1]
 	}
 	if n >= limit {
@@ -103,7 +120,7 @@ func (e *End) room(size, limit int) *message {
 	}
 	e.backlog = e.backlog[:n+1]
 	m := &e.backlog[n]
-	if m.bytes == nil {
+	if m.bytes == nil && n > 0 { // the first grows by itself, as most ports never fill it
 		m.bytes = make([]byte, 0, MaxMessage)
 	}
 	m.bytes, m.frames = m.bytes[:0], 0
@@ -145,8 +162,8 @@ func (e *End) Backlog() (frames int) {
 
 // Flush writes what the socket takes, and keeps set watching for what the end
 // needs next. An error means that the other end is gone.
-func (e *End) Flush(set *poll.Set) error {
-	if len(e.backlog) == 0 || (e.blocked && set.Ready(e.fd)&poll.Writable == 0) {
+func (e *End) Flush(set poll.Loop) error {
+	if len(e.backlog) == 0 || e.other != nil || (e.blocked && set.Ready(e.fd)&poll.Writable == 0) {
 		return nil
 	}
 	written, err := e.write()
@@ -184,7 +201,10 @@ func (e *End) write() (written int, err error) {
 // Read hands the records of up to a few waiting messages to h, and returns how
 // many messages that was. It returns io.EOF when the other end is gone.
 func (e *End) Read(h Handler) (int, error) {
-	n, errno := mmsg.Receive(e.fd, e.headers[:])
+	if e.other != nil {
+		return e.readJoined(h)
+	}
+	n, errno := mmsg.Receive(e.fd, e.inbox.headers[:])
 	switch errno {
 	case 0:
 	case unix.EAGAIN, unix.EINTR:
@@ -195,14 +215,14 @@ func (e *End) Read(h Handler) (int, error) {
 		return 0, errno
 	}
 	for i := range n {
-		header := &e.headers[i]
+		header := &e.inbox.headers[i]
 		if header.Size == 0 {
 			return i, io.EOF
 		}
 		if header.Flags&unix.MSG_TRUNC != 0 {
 			return i, fmt.Errorf("%w: a message of more than %d bytes", ErrGarbage, MaxMessage)
 		}
-		if err := Decode(e.inbox[i][:header.Size], &e.decoded, h); err != nil {
+		if err := Decode(e.inbox.bytes[i][:header.Size], &e.decoded, h); err != nil {
 			return i, err
 		}
 	}
