@@ -130,10 +130,15 @@ func (f *Frame) ValueKey() []byte {
 	return f.Data[atValueText : atValueText+int(f.Data[atMessageLength])+1+int(f.Data[atNameLength])]
 }
 
+// ValueUnit returns the unit in a valid frame of the bus Values. It points into Data.
+func (f *Frame) ValueUnit() []byte {
+	return f.Data[atValueText+len(f.ValueKey()):][:f.Data[atUnitLength]]
+}
+
 // ValueName returns a copy of the texts in a valid frame of the bus Values.
 func (f *Frame) ValueName() ValueName {
-	text, dot, end := string(f.Data[atValueText:]), int(f.Data[atMessageLength]), len(f.ValueKey())
-	return ValueName{Message: text[:dot], Name: text[dot+1 : end], Unit: text[end : end+int(f.Data[atUnitLength])]}
+	key, dot := string(f.ValueKey()), int(f.Data[atMessageLength])
+	return ValueName{Message: key[:dot], Name: key[dot+1:], Unit: string(f.ValueUnit())}
 }
 
 var errNoValue = errors.New("the payload is not a named value")

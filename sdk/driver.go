@@ -109,6 +109,12 @@ type PortInfo struct {
 	// accepts, where the options fix them.
 	Produces []StateInfo `json:"produces,omitempty"`
 	Consumes []StateInfo `json:"consumes,omitempty"`
+	// Values are the named values of a port whose Bus is frame.Values. With AnyValue it also
+	// takes values that it does not declare.
+	Values   []ValueInfo `json:"values,omitempty"`
+	AnyValue bool        `json:"any_value,omitempty"`
+	// RepeatMillis is how often it repeats a value that is still good; 0 means 250.
+	RepeatMillis int `json:"repeat_ms,omitempty"`
 }
 
 // IsLink reports whether the port carries frames of any bus to peers.

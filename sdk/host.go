@@ -25,6 +25,7 @@ type Host struct {
 	status  Status
 	queues  []*Queue // one for each class and, on a link port, each peer
 	watched []int
+	values  *portValues // nil unless the bus is frame.Values
 
 	ownPorts               []byte
 	events, eventsReported uint64

@@ -62,6 +62,9 @@ type Queue struct {
 	onSent  func(*frame.Frame)
 	fuzzy   *fuzzyControl // nil under the other policies
 
+	// keepsAll suspends the rule that a state replaces an older one.
+	keepsAll bool
+
 	earliest frame.Time // no waiting frame has a deadline before this
 	sweptAt  frame.Time
 }
@@ -230,7 +233,7 @@ func (q *Queue) orderOf(f *frame.Frame) frame.Order {
 
 // supersedes reports whether f replaces a waiting frame of its flow.
 func (q *Queue) supersedes(f *frame.Frame) bool {
-	return f.Has(frame.State) || q.orderOf(f) == frame.Newest
+	return f.Has(frame.State) && !q.keepsAll || q.orderOf(f) == frame.Newest
 }
 
 // makeRoom drops a waiting frame for f's sake, or returns false if f is to go. Frames

@@ -72,6 +72,9 @@ func NewRunner(setup *Setup, env Env) *Runner {
 	for _, name := range setup.Info.Peers {
 		h.status.Peers = append(h.status.Peers, PeerStatus{Name: name, Reason: "not heard from yet"})
 	}
+	if setup.Info.Bus == frame.Values {
+		h.values = newPortValues(setup.port, &h.info)
+	}
 	for range classesOf(setup) {
 		for i := range max(1, len(setup.Info.Peers)) {
 			h.queues = append(h.queues, newQueue(setup.Queue, &h.status, i))
@@ -141,6 +144,9 @@ func (r *Runner) Poll(now frame.Time) frame.Time {
 			next = r.retryAt
 		}
 	}
+	if r.host.values != nil {
+		next = min(next, r.host.pollValues(now))
+	}
 	for _, q := range r.host.queues {
 		next = min(next, q.sweep(now))
 	}
@@ -186,6 +192,9 @@ func (r *Runner) closePort(reason string) {
 		r.port = nil
 	}
 	r.failQuestions(reason)
+	if h.values != nil {
+		h.withdrawValues()
+	}
 	for len(h.watched) > 0 {
 		h.Watch(h.watched[0], 0)
 	}

@@ -59,6 +59,10 @@ func (s *safety) noteState(f *frame.Frame, now frame.Time) {
 		latest = new(frame.Frame)
 		s.states[key] = latest
 	}
+	if f.Bus == frame.Values { // its name is in its data
+		latest.CopyFrom(f)
+		return
+	}
 	*latest = *f
 	latest.Data = zeros[:len(f.Data)]
 }

@@ -28,6 +28,8 @@ type Setup struct {
 
 	Plan  Plan        `json:"-"`
 	Queue QueueConfig `json:"-"`
+
+	port string
 	// device is the same in two setups that differ in the options of the queue alone.
 	device string
 }
@@ -44,6 +46,9 @@ func (d Driver) Check(spec PortSpec) *Setup {
 		setup.Info = setup.Plan.Info()
 	} else if !table.Failed() {
 		table.Errorf("", "driver %s returned no plan", d.Name)
+	}
+	if setup.port = spec.Port; setup.Info.Bus == frame.Values && !table.Has("queue_size") {
+		setup.Queue.Size = MaxValues // one of each value must fit
 	}
 	setup.Problems = table.Finish()
 	setup.Fingerprint = hex.EncodeToString(table.file.digest.Sum(nil))
