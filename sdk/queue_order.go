@@ -14,6 +14,7 @@ type waitingRoom struct {
 	arrivals uint64
 	lines    [2]line // plainLine, rankedLine
 	ranked   rankHeap
+	urgent   urgentLines
 
 	flows      map[frame.Flow]*flow
 	spareFlows []*flow
@@ -28,16 +29,18 @@ const (
 
 	byArrival = 0
 	byFlow    = 1
+	byUrgency = 2
 )
 
 // place is where a frame stands in a waitingRoom.
 type place struct {
-	links     [2]struct{ before, after *Outgoing } // byArrival, byFlow
-	line      int
-	arrival   uint64
-	rank      uint64
-	heapIndex int
-	flow      *flow
+	links      [3]struct{ before, after *Outgoing } // byArrival, byFlow, byUrgency
+	line       int
+	urgentLine uint8
+	arrival    uint64
+	rank       uint64
+	heapIndex  int
+	flow       *flow
 }
 
 type flow struct {
@@ -107,6 +110,10 @@ func (w *waitingRoom) restore(o *Outgoing) {
 
 // rerank follows a change of a waiting frame's priority.
 func (w *waitingRoom) rerank(o *Outgoing) {
+	if o.urgentLine != o.Priority {
+		w.urgent.remove(o)
+		w.urgent.add(o)
+	}
 	if o.rank = o.Rank(); o.line == rankedLine {
 		heap.Fix(&w.ranked, o.heapIndex)
 	}
@@ -114,6 +121,7 @@ func (w *waitingRoom) rerank(o *Outgoing) {
 
 func (w *waitingRoom) enter(o *Outgoing) {
 	w.count++
+	w.urgent.add(o)
 	if o.rank = o.Rank(); o.line == rankedLine {
 		heap.Push(&w.ranked, o)
 	}
@@ -155,6 +163,7 @@ func (w *waitingRoom) recount(f *flow, change int) {
 
 func (w *waitingRoom) remove(o *Outgoing) {
 	w.count--
+	w.urgent.remove(o)
 	w.lines[o.line].remove(o, byArrival)
 	if o.line == rankedLine {
 		heap.Remove(&w.ranked, o.heapIndex)
@@ -170,9 +179,9 @@ func (w *waitingRoom) remove(o *Outgoing) {
 func (w *waitingRoom) first() *Outgoing {
 	head := w.lines[plainLine].head
 	if len(w.ranked) > 0 && (head == nil || outranks(w.ranked[0], head)) {
-		return w.ranked[0]
+		head = w.ranked[0]
 	}
-	return head
+	return w.urgent.before(head)
 }
 
 func (w *waitingRoom) newestOf(key frame.Flow) *Outgoing {

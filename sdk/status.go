@@ -75,7 +75,14 @@ type PeerStatus struct {
 	// The rest is left to the port's Reporter.
 	Address         string `json:"address,omitempty"`
 	RoundTripMicros int64  `json:"round_trip_us,omitempty"`
-	Counters        Counts `json:"counters,omitempty"`
+	// QueueDelayMicros is how long frames wait in buffers on the path to the peer.
+	QueueDelayMicros int64 `json:"queue_delay_us,omitempty"`
+	// Bitrate is what is sent to the peer, and Capacity what the path carries, both in bit/s.
+	// Usage is the first as a share of the second. Capacity and Usage are 0 until the path has been full.
+	Bitrate  int64   `json:"bitrate,omitempty"`
+	Capacity int64   `json:"capacity,omitempty"`
+	Usage    float64 `json:"usage,omitempty"`
+	Counters Counts  `json:"counters,omitempty"`
 }
 
 // HistogramBuckets is the number of buckets in a Histogram.

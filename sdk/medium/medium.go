@@ -26,6 +26,8 @@ const (
 type Packet struct {
 	Data []byte
 	Addr netip.AddrPort // UDP only: the sender or the destination
+	// DSCP marks a UDP datagram that is written; 0 leaves it the socket's own mark.
+	DSCP uint8
 	// At is set by Read: when the last bit arrived, as well as the device knows.
 	At frame.Time
 	// Damaged is set by Read: a parity or framing error is among the characters.

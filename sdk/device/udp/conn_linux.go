@@ -31,6 +31,7 @@ type Conn struct {
 	headers [Batch]mmsg.Header
 	vectors [Batch]unix.Iovec
 	names   [Batch]sockaddr
+	marks   [Batch]mark
 	blocked bool
 }
 
@@ -79,6 +80,7 @@ func (c *Conn) Write(packets []medium.Packet) (int, error) {
 		for i := range batch {
 			c.headers[i].Namelen = c.names[i].set(batch[i].Addr, c.family, &c.zones)
 			c.headers[i].Point(batch[i].Data)
+			c.marks[i].attach(&c.headers[i], &batch[i])
 		}
 		n, errno := mmsg.Send(c.fd, c.headers[:len(batch)])
 		if sent += n; errno != 0 {
