@@ -9,6 +9,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/formats/dbc"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/protocol/j1939"
 	"github.com/fieldgw/fieldgw/internal/text/suggest"
 )
 
@@ -27,6 +28,8 @@ type Library struct {
 	ownSignals map[*dbc.Signal]bool
 	// incomplete is set when a table had errors, so a missing name is no news.
 	incomplete bool
+	// hasJ1939 and hasNMEA2000 say whether any message is of that protocol.
+	hasJ1939, hasNMEA2000 bool
 }
 
 // Database is one table [dbc.NAME].
@@ -47,6 +50,10 @@ type Message struct {
 	Jitter, Deadline time.Duration
 
 	fill byte
+	// parties says whose J1939 messages of the group are this one.
+	parties parties
+	// unpack, if set, appends the payload in the layout that the signals describe.
+	unpack func(to, payload []byte) []byte
 }
 
 type messageKey struct {
@@ -80,8 +87,27 @@ func listed(ports []string, port string) bool {
 // Describe returns the name and the signals of a frame seen on a port, or "" if the
 // library does not know it. The values are finite.
 func (l *Library) Describe(port string, f *frame.Frame) (message string, signals map[string]float64) {
-	if l == nil || f.Flags&(frame.Remote|frame.Invalid) != 0 {
+	best := l.Find(port, f)
+	if best == nil || best.FastPacket {
 		return "", nil
+	}
+	return best.Name, goodValues(best.Decode(f.Data).Readings)
+}
+
+func goodValues(readings []dbc.Reading) map[string]float64 {
+	signals := map[string]float64{}
+	for _, reading := range readings {
+		if value := reading.Value(); reading.Condition == dbc.Good && !math.IsNaN(value) && !math.IsInf(value, 0) {
+			signals[reading.Signal.Name] = value
+		}
+	}
+	return signals
+}
+
+// Find returns the layout of a frame seen on a port, or nil.
+func (l *Library) Find(port string, f *frame.Frame) *dbc.Message {
+	if l == nil || f.Flags&(frame.Remote|frame.Invalid) != 0 {
+		return nil
 	}
 	// A message that is tied to the port wins, and one that is tied to others is the
 	// last resort: the frame may have been forwarded from there.
@@ -103,19 +129,18 @@ func (l *Library) Describe(port string, f *frame.Frame) (message string, signals
 			consider(m.Message, m.Ports)
 		}
 	}
+	if j1939.Is(f) {
+		h := j1939.Split(f.ID)
+		for _, m := range l.declared[groupKey(h.PGN)] {
+			if m.parties.include(h) && (len(m.Ports) == 0 || listed(m.Ports, port)) {
+				consider(m.Message, m.Ports)
+			}
+		}
+	}
 	for _, db := range l.Databases {
 		consider(db.Find(f), db.Ports)
 	}
-	if best == nil {
-		return "", nil
-	}
-	signals = map[string]float64{}
-	for _, reading := range best.Decode(f.Data).Readings {
-		if value := reading.Value(); !math.IsNaN(value) && !math.IsInf(value, 0) {
-			signals[reading.Signal.Name] = value
-		}
-	}
-	return best.Name, signals
+	return best
 }
 
 // message returns the message of a name, which is "NAME" or "DBC.NAME". Both

@@ -20,6 +20,7 @@ func ReadLibrary(root *sdk.Table) *Library {
 	l := &Library{byName: map[string][]*Message{}, declared: map[messageKey][]*Message{}, ownSignals: map[*dbc.Signal]bool{}}
 	ports, _ := root.Value("port").(map[string]any)
 	l.Timing = readTiming(root.Table("analysis"), ports)
+	l.addFaultMessages()
 	for _, t := range root.Named("dbc") {
 		l.readDatabase(t, readPorts(t, ports))
 		l.incomplete = l.incomplete || t.Failed()
@@ -35,7 +36,8 @@ func ReadLibrary(root *sdk.Table) *Library {
 				l.incomplete = true
 			} else {
 				l.Messages, l.byName[m.Name] = append(l.Messages, m), []*Message{m} // it hides a DBC's message of that name
-				l.declared[keyOf(&m.Frame)] = append(l.declared[keyOf(&m.Frame)], m)
+				l.declared[m.key()] = append(l.declared[m.key()], m)
+				l.noteProtocol(m)
 			}
 		}
 	}
@@ -60,6 +62,7 @@ func checkPort(t *sdk.Table, key, port string, ports map[string]any) {
 
 func (l *Library) readDatabase(t *sdk.Table, ports []string) {
 	jitter := t.Duration("jitter", 0, 0, longestInterval)
+	protocol, senders := readProtocol(t), readParties(t, anyParties)
 	t.Require("file")
 	raw := t.ReadFile("file", dbc.MaxSize)
 	if raw == nil {
@@ -70,6 +73,7 @@ func (l *Library) readDatabase(t *sdk.Table, ports []string) {
 		t.Errorf("file", "%v", err)
 		return
 	}
+	db.SetProtocol(protocol)
 	l.Databases = append(l.Databases, Database{db, ports})
 	if warning := db.Warning(); warning != "" {
 		t.Warnf("file", "%s", warning)
@@ -77,13 +81,20 @@ func (l *Library) readDatabase(t *sdk.Table, ports []string) {
 	var broken []error
 	for _, layout := range db.Messages {
 		m := &Message{Message: layout, Frame: frame.Frame{Bus: frame.CAN, ID: layout.ID, Flags: layout.Flags}, Ports: ports, Jitter: jitter}
+		if m.isGroup() {
+			m.parties, m.fill = partiesIn(db, layout).with(senders), 0xFF
+		}
 		l.Messages = append(l.Messages, m)
+		l.noteProtocol(m)
 		for _, name := range []string{m.Name, t.Name() + "." + m.Name} {
 			l.byName[name] = append(l.byName[name], m)
 		}
 		if m.Err != nil {
 			broken = append(broken, m.Err)
 		}
+	}
+	if senders != anyParties && !slices.ContainsFunc(db.Messages, func(m *dbc.Message) bool { return m.Protocol != dbc.Plain }) {
+		t.Errorf("", `src, dst and name choose among J1939 devices, and the file has no J1939 message; add protocol = "j1939"`)
 	}
 	if len(broken) > 0 {
 		t.Warnf("file", "%d of its messages cannot be used; the first: %v", len(broken), broken[0])
@@ -92,10 +103,14 @@ func (l *Library) readDatabase(t *sdk.Table, ports []string) {
 
 func (l *Library) readMessage(t *sdk.Table, ports []string) *Message {
 	m := &Message{Message: &dbc.Message{Name: t.Name()}, Ports: ports, fill: readByte(t, "fill")}
-	m.readIdentity(t)
+	model := l.readName(t, "like")
+	if !m.readGroupIdentity(t, model) {
+		m.readIdentity(t)
+	}
 	if !t.Has("like") {
 		t.Require("length")
-	} else if model := l.readName(t, "like"); model != nil {
+	} else if model != nil {
+		m.unpack = model.unpack
 		m.Length = model.Length
 		for _, s := range model.Signals {
 			m.Add(s)
@@ -104,15 +119,15 @@ func (l *Library) readMessage(t *sdk.Table, ports []string) *Message {
 		t.IgnoreRest()
 		return m
 	}
-	m.Length = t.Int("length", m.Length, 0, m.Frame.Bus.Limits().Payload)
-	if m.Length > payloadLimit(&m.Frame) {
+	m.Length = t.Int("length", m.Length, 0, max(m.Frame.Bus.Limits().Payload, m.longestGroup()))
+	if m.Length > max(payloadLimit(&m.Frame), m.longestGroup()) {
 		t.Errorf("", "%d bytes are too long for this frame, which holds %d (on CAN, fd = true makes it 64)", m.Length, payloadLimit(&m.Frame))
 	}
 	m.Cycle, m.Deadline = readInterval(t, "cycle", 0), readInterval(t, "deadline", 0)
 	m.Jitter = t.Duration("jitter", 0, 0, longestInterval)
-	order, sound := t.Enum("order", "", "little", "big"), !t.Failed()
+	order, sound := t.Enum("order", m.usualOrder(), "little", "big"), !t.Failed()
 	for _, s := range m.Signals {
-		if sound && s.End() > m.Length {
+		if sound && m.unpack == nil && s.End() > m.Length {
 			t.Errorf("length", "the signal %s needs %d bytes", s.Name, s.End())
 		}
 	}
@@ -120,6 +135,9 @@ func (l *Library) readMessage(t *sdk.Table, ports []string) *Message {
 		s := readSignal(table, order)
 		if sound && !table.Failed() && s.End() > m.Length {
 			table.Errorf("", "the signal needs %d bytes, and the message's length is %d", s.End(), m.Length)
+		}
+		if m.isGroup() && !table.Has("initial") && s.Length > 1 {
+			s.Initial = m.NotAvailable(s)
 		}
 		if l.ownSignals[s] = true; !m.Add(s) {
 			table.Errorf("", `the message named by "like" has a signal of this name`)

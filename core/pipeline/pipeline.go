@@ -36,6 +36,8 @@ type Context struct {
 	// Trial marks a frame that is not sent now. A step treats it as any other, and
 	// changes none of its own state.
 	Trial bool
+	// Names knows the J1939 devices where the frame came from. It may be nil.
+	Names Names
 }
 
 // Step is one filter or translation. It may keep state, which outlives a reload

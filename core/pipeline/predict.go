@@ -39,7 +39,7 @@ func (p *Prediction) pass(steps []Step, from int) *Stop {
 				p.Gap, p.Burst = step.interval, step.burst
 			}
 		case *translation:
-			if !slices.ContainsFunc(step.sources[keyOf(f)], func(s *source) bool { return s.takes(f, from) }) {
+			if !step.hasSource(f, from) {
 				return notASource
 			}
 			step.address(f)
@@ -94,7 +94,7 @@ func (t *translation) irregularGap() time.Duration {
 			for _, in := range s.inputs {
 				key := expiring{s, cmp.Or(in.timeout, t.maxAge)}
 				shortest = min(shortest, key.timeout)
-				if (in.onTimeout == quietZero || in.onTimeout == quietPreset) && (t.send != sendCyclic || t.isState()) && !counted[key] {
+				if in.substitutes() && (t.send != sendCyclic || t.isState()) && !counted[key] {
 					counted[key], perSecond = true, perSecond+1/key.timeout.Seconds()
 				}
 			}

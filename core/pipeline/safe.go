@@ -22,7 +22,7 @@ type Failsafe interface {
 	Quiet() (sources []string, target string)
 }
 
-func (in *input) substitutes() bool { return in.onTimeout == quietZero || in.onTimeout == quietPreset }
+func (in *input) substitutes() bool { return in.onTimeout != quietStop && in.onTimeout != quietHold }
 
 // Safe leaves the signals that have no safe value as they are, if that is still good. A
 // state that would stop has no safe frame, as the port marks it invalid.

@@ -21,6 +21,8 @@ type shape struct {
 	known, flags      frame.Flags // the flags in known are as in flags
 	// implied marks a state that the route takes without naming it.
 	implied bool
+	// group marks a J1939 message, which the router sends in as many frames as it needs.
+	group bool
 }
 
 // maxShapes bounds the work of checking one route.
@@ -129,7 +131,7 @@ func (s *shape) misfit(to End) string {
 	switch {
 	case !info.IsLink() && s.bus != frame.AnyBus && s.bus != info.Bus:
 		return fmt.Sprintf(`%v frames cannot leave by %s, which is %v; add a "convert" or "signals" step`, s.bus, to.Name, info.Bus)
-	case s.shortest > info.PayloadLimit():
+	case s.shortest > info.PayloadLimit() && !(s.group && s.bus == frame.CAN):
 		return fmt.Sprintf("a payload of %d bytes is too long for %s, which takes at most %d", s.shortest, to.Name, info.PayloadLimit())
 	case s.lowID > info.Bus.Limits().ID:
 		return fmt.Sprintf("the identifier 0x%X is out of range for %s, where the largest is 0x%X", s.lowID, to.Name, info.Bus.Limits().ID)
@@ -164,6 +166,8 @@ func listStates(states []sdk.StateInfo) string {
 type reading struct {
 	Route
 	shapes []shape
+	// changed says that a step has made other frames of those that the match selects.
+	changed bool
 }
 
 // check calls visit, which may change the shape, for each sort of frame, and reports
@@ -190,6 +194,7 @@ func (r *reading) check(t *sdk.Table, key string, visit func(*shape) string) {
 }
 
 func (r *reading) change(visit func(*shape)) {
+	r.changed = true
 	for i := range r.shapes {
 		visit(&r.shapes[i])
 	}

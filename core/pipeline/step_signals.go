@@ -2,10 +2,12 @@ package pipeline
 
 import (
 	"math"
+	"slices"
 	"time"
 
 	"github.com/fieldgw/fieldgw/formats/dbc"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/protocol/j1939"
 )
 
 // The values of the key "send".
@@ -13,6 +15,7 @@ const (
 	sendOnArrival = "arrival"
 	sendOnChange  = "change"
 	sendCyclic    = "cycle"
+	sendOnSync    = "sync"
 )
 
 // The values of the key "on_timeout".
@@ -21,6 +24,8 @@ const (
 	quietHold   = "hold"
 	quietZero   = "zero"
 	quietPreset = "preset"
+	// quietUnavailable is for J1939 targets.
+	quietUnavailable = "not_available"
 )
 
 var (
@@ -29,6 +34,8 @@ var (
 	awaitingSources = Filter("awaiting_sources")
 	sourceQuiet     = Drop("source_quiet")
 	notANumber      = Drop("not_a_number")
+	notAvailable    = Filter("not_available")
+	notValid        = Filter("not_valid")
 )
 
 // condition is how much an input knows.
@@ -44,18 +51,22 @@ const (
 
 // input feeds one signal of the target.
 type input struct {
-	from          *dbc.Signal // nil: the target is 1 while the message arrives
+	from          *dbc.Signal // nil for a whole message that is watched
+	alive         bool        // the target is 1 while the source gives values
 	to            *dbc.Signal
 	scale, offset float64
 	low, high     float64
 	verbatim      bool          // the bits can be copied, which keeps all 64 exact
 	timeout       time.Duration // 0: until the source's deadline
 	onTimeout     string
-	substitute    uint64 // for zero and preset
+	substitute    uint64 // for zero, preset and not_available
+	validity
 
 	condition condition
 	hasValue  bool
 	goodUntil frame.Time
+	// unusable says why the source's last word was no value, or is nil.
+	unusable *Stop
 }
 
 // source is a message that feeds inputs.
@@ -63,6 +74,10 @@ type source struct {
 	*Message
 	from   []bool // by position in Route.From
 	inputs []*input
+	// parties and senders are for J1939.
+	parties  parties
+	senders  senders
+	unpacked []byte
 }
 
 // takes completes the comparison that keyOf begins.
@@ -80,6 +95,9 @@ type translation struct {
 	send    string
 	cycle   time.Duration
 	maxAge  time.Duration
+	// groups is nil unless a source is a J1939 message.
+	groups *groupIntake
+	prompts
 
 	started   bool
 	nextCycle frame.Time
@@ -88,6 +106,8 @@ type translation struct {
 	awaiting, blocked  bool
 	pending            bool // an input has timed out since the last frame
 	substituted        bool
+	// unusable says why a signal of the last frame was no value, or is nil.
+	unusable *Stop
 
 	live         bool // the last frame had values, and they are still good
 	sent         []byte
@@ -96,27 +116,20 @@ type translation struct {
 }
 
 func (t *translation) Apply(f *frame.Frame, c *Context) *Stop {
-	t.advance(c.Now)
-	stop := notASource
-	for _, s := range t.sources[keyOf(f)] {
-		if s.takes(f, c.Source) {
-			if result := t.take(s, f, c.Now); stop == notASource || result != nil && result.Lost {
-				stop = result
-			}
-		}
+	if c.Trial {
+		t = t.clone()
 	}
-	if stop == notASource {
-		return stop
-	}
-	t.review(c.Now)
+	stop := t.feed(f, c)
 	switch {
 	case stop != nil:
 		return stop
+	case t.unusable != nil && (t.blocked || t.pending && t.send != sendCyclic && t.changed()):
+		return t.unusable // Emit sends what takes its place
 	case t.blocked:
 		return sourceQuiet
 	case t.awaiting:
 		return awaitingSources
-	case t.send == sendCyclic:
+	case t.send == sendCyclic, t.send == sendOnSync:
 		return merged
 	case t.send == sendOnChange && !t.changed():
 		return unchanged
@@ -131,6 +144,32 @@ func (t *translation) Apply(f *frame.Frame, c *Context) *Stop {
 	return nil
 }
 
+// feed gives f to the sources that it is from. It returns nil if one has taken it.
+func (t *translation) feed(f *frame.Frame, c *Context) *Stop {
+	t.advance(c.Now)
+	stop := notASource
+	if t.unusable = nil; t.groups != nil && j1939.Is(f) {
+		stop = t.feedGroup(f, c)
+	}
+	for _, s := range t.sources[keyOf(f)] {
+		if s.takes(f, c.Source) {
+			stop = together(stop, t.take(s, f, c.Now))
+		}
+	}
+	if stop != notASource {
+		t.review(c.Now)
+	}
+	return stop
+}
+
+// together returns the fate of a frame that a further source has seen.
+func together(stop, result *Stop) *Stop {
+	if stop == notASource || result != nil && result.Lost {
+		return result
+	}
+	return stop
+}
+
 // take reads a source's signals from f.
 func (t *translation) take(s *source, f *frame.Frame, now frame.Time) *Stop {
 	if f.Has(frame.Invalid) {
@@ -139,28 +178,42 @@ func (t *translation) take(s *source, f *frame.Frame, now frame.Time) *Stop {
 		}
 		return invalidState
 	}
+	data := s.payload(f)
 	for _, in := range s.inputs {
-		if in.from != nil && cutOff(in.from, f.Data) {
+		if in.from != nil && cutOff(in.from, data) {
 			return tooShort
 		}
 	}
 	stop := notASource // until a signal is on this page of a multiplexed message
 	for _, in := range s.inputs {
-		if in.from != nil && !in.from.Present(f.Data) {
+		if in.from != nil && !in.from.Present(data) {
 			continue
 		}
-		raw, ok := in.translate(f.Data)
-		if !ok {
-			in.goodUntil, stop = now-1, notANumber
+		if stop == notASource {
+			stop = nil
+		}
+		var raw uint64
+		if raw, in.unusable = in.translate(s, data); in.unusable == notANumber {
+			stop = notANumber
+		} else if in.unusable != nil {
+			t.unusable = in.unusable
+		}
+		if in.unusable != nil && !in.passesUnavailable {
+			in.goodUntil = now - 1
 			continue
 		}
 		in.to.Put(t.image, raw)
 		in.condition, in.hasValue, in.goodUntil = fresh, true, in.lifetime(f, now)
-		if stop == notASource {
-			stop = nil
-		}
 	}
 	return stop
+}
+
+func (s *source) payload(f *frame.Frame) []byte {
+	if s.unpack == nil {
+		return f.Data
+	}
+	s.unpacked = s.unpack(s.unpacked[:0], f.Data)
+	return s.unpacked
 }
 
 // cutOff reports whether data ends before a signal that it should hold.
@@ -171,17 +224,33 @@ func cutOff(s *dbc.Signal, data []byte) bool {
 	return cutOff(s.Multiplexer, data) || s.End() > len(data) && s.Selected(data)
 }
 
-func (in *input) translate(data []byte) (raw uint64, ok bool) {
+// translate returns the target's bits, or its "not available" and why there is no value.
+func (in *input) translate(s *source, data []byte) (raw uint64, unusable *Stop) {
 	value := 1.0
-	if in.from != nil {
-		if raw = in.from.Raw(data); in.verbatim {
-			return raw, true
+	if in.from == nil {
+		if i := slices.IndexFunc(s.inputs, (*input).spoilsMessage); i >= 0 {
+			return in.unavailable, s.inputs[i].unusable
 		}
+	} else if raw = in.from.Raw(data); in.judged {
+		if unusable = in.judge(s.Message, raw); unusable != nil {
+			return in.unavailable, unusable
+		}
+	}
+	if in.verbatim {
+		return in.keepValid(raw), nil
+	}
+	if !in.alive {
 		value = float64(in.from.Value(raw)*in.scale) + in.offset
 	}
+	if math.IsNaN(value) && in.to.Type != dbc.Float {
+		return in.unavailable, notANumber
+	}
 	raw, _ = in.to.Encode(min(max(value, in.low), in.high))
-	return raw, !math.IsNaN(value) || in.to.Type == dbc.Float
+	return in.keepValid(raw), nil
 }
+
+// spoilsMessage reports whether the input keeps its message from counting as alive.
+func (in *input) spoilsMessage() bool { return !in.alive && in.unusable != nil }
 
 // lifetime counts from when the first gateway received f, so time on a link counts too.
 func (in *input) lifetime(f *frame.Frame, now frame.Time) frame.Time {
@@ -263,6 +332,9 @@ func (t *translation) Due() frame.Time {
 	if t.cycle > 0 {
 		due = min(due, t.nextCycle)
 	}
+	if t.prompted {
+		return 0
+	}
 	if t.renewable() {
 		due = min(due, t.renewAt)
 	}
@@ -271,8 +343,8 @@ func (t *translation) Due() frame.Time {
 
 func (t *translation) Emit(f *frame.Frame, now frame.Time) bool {
 	t.advance(now)
-	timedOut := t.pending
-	t.pending = false
+	timedOut, prompted := t.pending, t.prompted
+	t.pending, t.prompted = false, false
 	if t.blocked || t.awaiting {
 		withdraw := t.live && t.isState()
 		if t.live = false; withdraw {
@@ -289,7 +361,7 @@ func (t *translation) Emit(f *frame.Frame, now frame.Time) bool {
 		}
 	}
 	t.substituted = timedOut && t.changed() && (t.send != sendCyclic || t.isState())
-	if !onCycle && !t.substituted && (!t.renewable() || now < t.renewAt) {
+	if !onCycle && !prompted && !t.substituted && (!t.renewable() || now < t.renewAt) {
 		return false
 	}
 	f.Deadline = frame.Never

@@ -21,12 +21,15 @@ type translationReader struct {
 	timeout   time.Duration
 	onTimeout string
 	dbcRanges bool
+	// timeoutStated says that the step has the key on_timeout.
+	timeoutStated bool
+	parties       parties
 	// owners has, for each bit of the target, the signal that the step writes there.
 	owners []*dbc.Signal
 }
 
 func readOnTimeout(t *sdk.Table, fallback string) string {
-	return t.Enum("on_timeout", fallback, quietStop, quietHold, quietZero, quietPreset)
+	return t.Enum("on_timeout", fallback, quietStop, quietHold, quietZero, quietPreset, quietUnavailable)
 }
 
 func readSignals(t *sdk.Table, route *reading) Step {
@@ -34,15 +37,16 @@ func readSignals(t *sdk.Table, route *reading) Step {
 	r := translationReader{
 		translation: &translation{sources: map[messageKey][]*source{}, maxAge: route.MaxAge, cycle: readInterval(t, "cycle", 0)},
 		route:       route, timeout: readInterval(t, "timeout", 0), onTimeout: readOnTimeout(t, quietStop),
-		dbcRanges: t.Bool("dbc_ranges", false),
+		dbcRanges: t.Bool("dbc_ranges", false), timeoutStated: t.Has("on_timeout"), parties: readParties(t, anyParties),
 	}
 	r.send = sendOnArrival
 	if t.Has("cycle") {
 		r.send = sendCyclic
 	}
-	r.send = t.Enum("send", r.send, sendOnArrival, sendOnChange, sendCyclic)
+	r.send = t.Enum("send", r.send, sendOnArrival, sendOnChange, sendCyclic, sendOnSync)
+	r.readSync(t)
 	entries := t.Table("map")
-	if r.target = route.Library.readName(t, "target"); r.target == nil {
+	if r.target = readTargetParties(t, route.Library.readName(t, "target")); r.target == nil {
 		entries.IgnoreRest()
 		route.shapes = []shape{anyShape(frame.AnyBus)}
 		return r.translation
@@ -52,7 +56,7 @@ func readSignals(t *sdk.Table, route *reading) Step {
 			t.Errorf("send", `%s has no cycle time of its own; give one, as in cycle = "100ms"`, r.target.Name)
 		}
 	}
-	if limit := payloadLimit(&r.target.Frame); r.target.Length > limit {
+	if limit := payloadLimit(&r.target.Frame); r.target.Length > max(limit, r.target.longestGroup()) {
 		t.Errorf("target", "%s has %d bytes, and one frame holds %d", r.target.Name, r.target.Length, limit)
 	}
 	r.prepareImage()
@@ -61,15 +65,17 @@ func readSignals(t *sdk.Table, route *reading) Step {
 	}
 	if !t.Failed() {
 		r.selectPages(entries)
+		r.checkGroupTarget(t)
 	}
 	if len(entries.Keys()) == 0 && !t.Failed() {
 		t.Errorf("map", `it is empty; write TARGET_SIGNAL = "MESSAGE.SIGNAL"`)
-	} else if len(r.inputs) == 0 && r.cycle == 0 && !t.Failed() && !route.Library.incomplete {
+	} else if len(r.inputs) == 0 && r.cycle == 0 && r.send != sendOnSync && !t.Failed() && !route.Library.incomplete {
 		t.Errorf("map", `nothing would ever be sent; name a source, or give a "cycle"`)
 	}
 	made := r.target.Frame
 	made.Data = r.image
 	route.shapes = []shape{shapeOf(&made)}
+	route.shapes[0].group, route.changed = r.target.isGroup(), true
 	return r.translation
 }
 
@@ -79,6 +85,10 @@ func (r *translationReader) prepareImage() {
 		length = frame.FDLength(length)
 	}
 	r.image, r.sent, r.owners = bytes.Repeat([]byte{r.target.fill}, length), make([]byte, length), make([]*dbc.Signal, 8*length)
+	if r.target.isGroup() {
+		r.prepareGroupImage()
+		return
+	}
 	for _, s := range r.target.Signals {
 		if s.Multiplexer == nil && s.Initial != 0 {
 			s.Put(r.image, s.Initial)
@@ -139,7 +149,12 @@ func (r *translationReader) readInput(t *sdk.Table, key string, options *sdk.Tab
 	in := &input{to: to, timeout: readInterval(options, "timeout", r.timeout), onTimeout: quietZero, low: math.Inf(-1), high: math.Inf(1)}
 	var m *Message
 	if t == options && key == "alive" {
-		m = r.route.Library.readName(t, key)
+		in.alive = true
+		if m = r.route.Library.messageIfAny(t.String(key, "")); m == nil && r.route.Library.namesSignal(t.String(key, "")) {
+			m, in.from = r.readReference(t, key)
+		} else {
+			m = r.route.Library.readName(t, key)
+		}
 	} else {
 		m, in.from = r.readReference(t, key)
 		r.readArithmetic(options, in)
@@ -149,15 +164,18 @@ func (r *translationReader) readInput(t *sdk.Table, key string, options *sdk.Tab
 		}
 		in.onTimeout = readOnTimeout(options, in.onTimeout)
 	}
+	r.readValidity(options, m, in)
 	switch in.substitute, _ = to.Encode(0); {
 	case in.onTimeout == quietPreset && options.Has("preset"):
 		in.substitute = readValue(options, "preset", to)
 	case in.onTimeout == quietPreset:
 		in.substitute = to.Initial
-	case in.from != nil && options.Has("preset"):
+	case !in.alive && options.Has("preset"):
 		options.Errorf("preset", "it is not used with on_timeout = %q", in.onTimeout)
+	case in.onTimeout == quietUnavailable:
+		in.substitute = in.unavailable
 	}
-	from := r.readFrom(options, m)
+	from, senders := r.readFrom(options, m), r.readSenders(options, m)
 	if m == nil {
 		return
 	}
@@ -168,13 +186,18 @@ func (r *translationReader) readInput(t *sdk.Table, key string, options *sdk.Tab
 		t.Warnf(key, `%s comes every %v, so it times out between two frames; give a longer "timeout"`, m.Name, m.Cycle)
 	}
 	r.inputs = append(r.inputs, in)
-	list := r.sources[keyOf(&m.Frame)]
-	at := slices.IndexFunc(list, func(s *source) bool { return s.Message == m && slices.Equal(s.from, from) })
+	list := r.sources[m.key()]
+	at := slices.IndexFunc(list, func(s *source) bool { return s.Message == m && slices.Equal(s.from, from) && s.parties == senders })
 	if at < 0 {
-		at, list = len(list), append(list, &source{Message: m, from: from})
+		at, list = len(list), append(list, &source{Message: m, from: from, parties: senders})
 	}
-	list[at].inputs = append(list[at].inputs, in)
-	r.sources[keyOf(&m.Frame)] = list
+	// Whether a message is alive depends on its other inputs, so those come first.
+	if list[at].inputs = append(list[at].inputs, in); !in.alive {
+		list[at].inputs = slices.Insert(list[at].inputs[:len(list[at].inputs)-1], 0, in)
+	}
+	if r.sources[m.key()] = list; m.isGroup() && r.groups == nil {
+		r.groups = newGroupIntake(r.route.From)
+	}
 }
 
 func (r *translationReader) readReference(t *sdk.Table, key string) (*Message, *dbc.Signal) {
@@ -201,8 +224,7 @@ func (r *translationReader) readReference(t *sdk.Table, key string) (*Message, *
 
 func (r *translationReader) readArithmetic(options *sdk.Table, in *input) {
 	from, to := in.from, in.to
-	// Many DBC files state ranges that nobody kept up, and J1939 sends "not
-	// available" outside them. So those count only if the step says so.
+	// Many DBC files state ranges that nobody kept up, so those count only if the step says so.
 	if to.Min < to.Max && (r.dbcRanges || r.route.Library.ownSignals[to]) {
 		in.low, in.high = to.Min, to.Max
 	}
@@ -234,6 +256,9 @@ func (r *translationReader) readFrom(options *sdk.Table, m *Message) []bool {
 // arrives says why a message can never reach the step, if that is certain.
 func (r *translationReader) arrives(m *Message, from []bool) error {
 	f := &m.Frame
+	if m.isGroup() {
+		return r.groupArrives(m)
+	}
 	if !slices.ContainsFunc(r.route.shapes, func(s shape) bool {
 		return (s.bus == frame.AnyBus || s.bus == f.Bus) && s.lowID <= f.ID && f.ID <= s.highID &&
 			(s.flags^f.Flags)&s.known&(frame.State|frame.Extended) == 0 || s.implied && s.bus == f.Bus && !f.Has(frame.State)

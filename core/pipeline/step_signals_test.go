@@ -105,7 +105,7 @@ func TestSignalValues(t *testing.T) {
 		{"Status", `rpm = "Pages.High"`, "0=18FEF100#010407 1=18FEF100#010007 2=18FEF100#0104", "0=300#0007FF00 1=not_a_source 2=too_short"},
 		{"Status", `rpm = { from = "Engine.Speed", timeout = "50ms", preset = 9 }, ok = { alive = "plant.Engine", timeout = "50ms" }`, "0=100#0400",
 			"0=300#0001FF80 50=300#0009FF00"},
-		{"Pages", `High = "Drive.current"`, "0=profibus:id=8,state#0007", "0=18FEF100#0104070000000000"},
+		{"Pages", `High = "Drive.current"`, "0=profibus:id=8,state#0007", "0=18FEF100#010407FFFFFFFFFF"},
 		{"Engine", `Torque = "Drive.current"`, "0=profibus:id=8,state#FFFF", "0=100#000028FF60000000"},
 		{"Wide", `Serial = "Wide.Serial"`, wide(strings.Repeat("00", 55) + "10000000000000000F"), wide(strings.Repeat("00", 55) + "10000000000000000F")},
 	} {

@@ -56,23 +56,31 @@ type rateLimit struct {
 	burst    int
 	perFlow  bool
 	paidTill flows[frame.Time]
+	sessions sessionGuard
 }
 
 var rateLimited = Filter("rate_limited")
 
-func readRateLimit(t *sdk.Table, _ *reading) Step {
+func readRateLimit(t *sdk.Table, r *reading) Step {
 	t.Require("interval")
 	return &rateLimit{
 		interval: readInterval(t, "interval", time.Second),
 		burst:    t.Int("burst", 1, 1, 10000),
 		perFlow:  t.Enum("per", "id", "id", "route") == "id",
+		sessions: newSessionGuard(r),
 	}
 }
 
 func (l *rateLimit) Apply(f *frame.Frame, c *Context) *Stop {
-	var flow frame.Flow
-	if l.perFlow {
-		flow = f.Flow()
+	if mayBeInParts(f) {
+		return l.applyToGroup(f, c)
+	}
+	return l.admit(f, f.Flow(), c)
+}
+
+func (l *rateLimit) admit(f *frame.Frame, flow frame.Flow, c *Context) *Stop {
+	if !l.perFlow {
+		flow = frame.Flow{}
 	}
 	paidTill := l.paidTill.in(c, flow)
 	if f.Has(frame.Invalid) || c.Safe { // that a value is no longer good must not wait
@@ -86,9 +94,10 @@ func (l *rateLimit) Apply(f *frame.Frame, c *Context) *Stop {
 }
 
 type onChange struct {
-	mask    []byte
-	refresh time.Duration
-	last    flows[passed]
+	mask     []byte
+	refresh  time.Duration
+	last     flows[passed]
+	sessions sessionGuard
 }
 
 // passed is the last frame of a flow that went on.
@@ -98,12 +107,12 @@ type passed struct {
 	repeatAt frame.Time // 0 before the first frame
 }
 
-func readOnChange(t *sdk.Table, _ *reading) Step {
-	return &onChange{mask: t.Bytes("mask"), refresh: readInterval(t, "refresh", 0)}
+func readOnChange(t *sdk.Table, r *reading) Step {
+	return &onChange{mask: t.Bytes("mask"), refresh: readInterval(t, "refresh", 0), sessions: newSessionGuard(r)}
 }
 
 func (o *onChange) Apply(f *frame.Frame, c *Context) *Stop {
-	if f.Has(frame.Remote) {
+	if f.Has(frame.Remote) || mayBeInParts(f) && o.sessions.passWhole(f, c) {
 		return nil
 	}
 	last := o.last.in(c, f.Flow())

@@ -1,6 +1,7 @@
 package dbc
 
 import (
+	"cmp"
 	"strconv"
 	"strings"
 	"time"
@@ -145,6 +146,7 @@ func (p *parser) applyAttributes() {
 		return int(rate)
 	}
 	p.db.Bitrate, p.db.DataBitrate = bitrate("Baudrate"), bitrate("BaudrateCANFD")
+	stated := protocolNamed(cmp.Or(p.network["ProtocolType"].value, p.defaults["ProtocolType"].value))
 	for _, m := range p.db.Messages {
 		if long := p.of(m, "SystemMessageLongSymbol").value; long != "" {
 			m.Name = long
@@ -153,11 +155,13 @@ func (p *parser) applyAttributes() {
 		sendType := strings.ToLower(p.choice(m, "GenMsgSendType"))
 		m.OnEvent = strings.Contains(sendType, "event") || strings.Contains(sendType, "spontan")
 		format := p.choice(m, "VFrameFormat")
-		j1939 := format == "J1939PG" || format == "" && p.network["ProtocolType"].value == "J1939"
-		if j1939 && m.Flags&frame.Extended != 0 && p.db.byPGN[pgn(m.ID)] == nil {
-			p.db.byPGN[pgn(m.ID)] = m
+		if _, own := p.messages[messageAttribute{key(m.ID, m.Flags), "VFrameFormat"}]; format == "J1939PG" {
+			m.Protocol = max(J1939, stated)
+		} else if format == "" || !own && format == "ExtendedCAN" {
+			m.Protocol = stated
 		}
-		if strings.HasSuffix(format, "_FD") || !j1939 && m.Length > frame.MaxClassicPayload && m.Length <= frame.MaxFDPayload {
+		m.longAsFD = !strings.HasSuffix(format, "_FD") && m.Length > frame.MaxClassicPayload && m.Length <= frame.MaxFDPayload
+		if strings.HasSuffix(format, "_FD") || m.longAsFD {
 			m.Flags |= frame.FD
 			if p.choice(m, "CANFD_BRS") != "0" {
 				m.Flags |= frame.BRS

@@ -35,7 +35,9 @@ type File struct {
 
 	warned int
 	byID   map[uint32]*Message // by the identifier with extendedBit
-	byPGN  map[uint32]*Message
+	byPGN  map[uint32][]*Message
+	// nmea2000 is set if the file describes such a bus.
+	nmea2000 bool
 }
 
 // Message is the layout of one frame.
@@ -56,9 +58,15 @@ type Message struct {
 	Err error
 	// TimingErr is set if Cycle or MinGap could not be read.
 	TimingErr error
+	// Protocol says how its frames are known and its values read.
+	Protocol Protocol
+	// FastPacket says that it is sent in the frames of an NMEA 2000 fast packet.
+	FastPacket bool
 
-	line   int
-	byName map[string]*Signal
+	// longAsFD says that only its length made it a CAN FD message.
+	longAsFD bool
+	line     int
+	byName   map[string]*Signal
 }
 
 // Signal returns the signal of that name, or nil.
@@ -95,15 +103,5 @@ func (d *File) Find(f *frame.Frame) *Message {
 	if m := d.byID[key(f.ID, f.Flags)]; m != nil || !f.Has(frame.Extended) {
 		return m
 	}
-	return d.byPGN[pgn(f.ID)]
-}
-
-// pgn strips the priority, the source and any destination from a J1939 identifier.
-func pgn(id uint32) uint32 {
-	const firstBroadcastFormat = 240
-	group := id >> 8 & 0x3FFFF
-	if group>>8&0xFF < firstBroadcastFormat {
-		group &^= 0xFF
-	}
-	return group
+	return d.findGroup(f.ID)
 }

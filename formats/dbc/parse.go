@@ -68,7 +68,7 @@ func Parse(name string, raw []byte) (*File, error) {
 	p := parser{
 		tables: map[string][]label{}, leftOut: map[signalKey]bool{},
 		scanner:    scanner{file: name, text: text.Decode(raw)},
-		db:         &File{byID: map[uint32]*Message{}, byPGN: map[uint32]*Message{}},
+		db:         &File{byID: map[uint32]*Message{}, byPGN: map[uint32][]*Message{}},
 		attributes: newAttributes(),
 	}
 	for p.skipSpace(); p.at < len(p.text); p.skipSpace() {
@@ -92,6 +92,7 @@ func Parse(name string, raw []byte) (*File, error) {
 		return nil, err
 	}
 	p.db.sortWarnings()
+	p.db.indexGroups()
 	return p.db, nil
 }
 

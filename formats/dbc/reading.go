@@ -13,6 +13,8 @@ import (
 type Reading struct {
 	Signal *Signal
 	Raw    uint64
+	// Condition says whether Raw stands for a value at all.
+	Condition Condition
 }
 
 // Number returns the value in decimal. Unscaled integers are exact to all 64 bits.
@@ -48,6 +50,9 @@ func (r Reading) Value() float64 {
 
 // String returns the value with its unit and label, as in "0 km/h (standstill)".
 func (r Reading) String() string {
+	if r.Condition != Good {
+		return r.Condition.String()
+	}
 	text := r.Number()
 	if r.Signal.Unit != "" {
 		text += " " + r.Signal.Unit
@@ -69,19 +74,20 @@ func (m *Message) Decode(data []byte) Decoded {
 	d := Decoded{Message: m.Name}
 	for _, s := range m.Signals {
 		if s.Present(data) {
-			d.Readings = append(d.Readings, Reading{Signal: s, Raw: s.Raw(data)})
+			raw := s.Raw(data)
+			d.Readings = append(d.Readings, Reading{s, raw, m.Condition(s, raw)})
 		}
 	}
 	return d
 }
 
 // MarshalJSON gives {"message": NAME, "signals": {NAME: number}}. JSON has no NaN
-// or infinity, so they become null.
+// or infinity, so they become null, as does all that is no value.
 func (d Decoded) MarshalJSON() ([]byte, error) {
 	signals := make(map[string]json.RawMessage, len(d.Readings))
 	for _, r := range d.Readings {
 		number := r.Number()
-		if value := r.Signal.Value(r.Raw); math.IsNaN(value) || math.IsInf(value, 0) {
+		if value := r.Signal.Value(r.Raw); r.Condition != Good || math.IsNaN(value) || math.IsInf(value, 0) {
 			number = "null"
 		}
 		signals[r.Signal.Name] = json.RawMessage(number)

@@ -13,6 +13,7 @@ import (
 type Index struct {
 	entries            []entry
 	byID, bySrc, byDst tries
+	byGroup            tries
 	always             []int32
 	candidates, found  []int32
 }
@@ -42,6 +43,11 @@ func NewIndex(matches []*Match) *Index {
 func (x *Index) add(match int32, c *Condition) {
 	position, rest := int32(len(x.entries)), *c
 	switch {
+	case c.PGN != nil:
+		x.byGroup.addAll(c.PGN, position)
+		if c.asksOnlyForGroup() {
+			rest = Condition{}
+		}
 	case c.ID != nil:
 		x.byID.addAll(c.ID, position)
 		rest.ID = nil
@@ -63,14 +69,19 @@ func (x *Index) add(match int32, c *Condition) {
 
 // Find returns the positions of the matches that select f, in ascending order. The
 // result is valid until the next call.
-func (x *Index) Find(f *frame.Frame) []int32 {
+func (x *Index) Find(f *frame.Frame) []int32 { return x.find(f, nil, true) }
+
+func (x *Index) find(f *frame.Frame, s *Sessions, inDoubt bool) []int32 {
 	candidates := append(x.candidates[:0], x.always...)
 	candidates = x.byID.find(f.ID, candidates)
 	candidates = x.bySrc.find(f.Src, candidates)
 	candidates = x.byDst.find(f.Dst, candidates)
+	if x.byGroup != nil {
+		candidates = x.findGroups(f, s, candidates)
+	}
 	found := x.found[:0]
 	for _, position := range candidates {
-		if e := &x.entries[position]; e.condition == nil || e.condition.matches(f) {
+		if e := &x.entries[position]; e.condition == nil || e.condition.matches(f, s, inDoubt) {
 			found = append(found, e.match)
 		}
 	}

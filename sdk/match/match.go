@@ -13,6 +13,7 @@ import (
 type Match struct {
 	Conditions []*Condition
 	index      *Index // for a long list
+	usesGroups bool
 }
 
 // Condition is one table of a match. A frame must meet all that is set.
@@ -26,27 +27,47 @@ type Condition struct {
 	DataAt         int
 	Data, DataMask []byte
 	Except         *Match
+	// PGN holds J1939 parameter groups.
+	PGN *Set
+
+	// grouped is set for a condition with a PGN, and for its exceptions. Their keys src and
+	// dst are those of the group's messages, whichever way a frame about them goes.
+	grouped          bool
+	sender, receiver *Set
 }
 
-// Matches reports whether f is selected.
-func (m *Match) Matches(f *frame.Frame) bool {
+// Matches reports whether f is selected. Of a J1939 group it selects the frames that
+// begin a message; Allows and Denies also follow its sessions and requests.
+func (m *Match) Matches(f *frame.Frame) bool { return m.selects(f, nil, true) }
+
+// selects gives the answer inDoubt for a frame that may or may not belong to a selected message.
+func (m *Match) selects(f *frame.Frame, s *Sessions, inDoubt bool) bool {
 	if m == nil {
 		return true
 	}
 	if m.index != nil {
-		return len(m.index.Find(f)) > 0
+		return len(m.index.find(f, s, inDoubt)) > 0
 	}
 	for _, c := range m.Conditions {
-		if c.matches(f) {
+		if c.matches(f, s, inDoubt) {
 			return true
 		}
 	}
 	return false
 }
 
-func (c *Condition) matches(f *frame.Frame) bool {
-	if (c.Bus != frame.AnyBus && c.Bus != f.Bus) || f.Flags&c.FlagMask != c.Flags ||
-		!c.ID.Contains(f.ID) || !c.Src.Contains(f.Src) || !c.Dst.Contains(f.Dst) || !c.Length.Contains(uint32(len(f.Data))) {
+func (c *Condition) matches(f *frame.Frame, s *Sessions, inDoubt bool) bool {
+	if (c.Bus != frame.AnyBus && c.Bus != f.Bus) || f.Flags&c.FlagMask != c.Flags {
+		return false
+	}
+	if c.grouped {
+		if selected, isMessage := c.matchesGroup(f, s, inDoubt); !selected {
+			return false
+		} else if !isMessage { // the other keys are about a message's frame, and this is none
+			return (inDoubt || c.ID == nil && c.Length == nil && len(c.Data) == 0) && (c.Except == nil || !c.Except.selects(f, s, !inDoubt))
+		}
+	}
+	if !c.ID.Contains(f.ID) || !c.Src.Contains(f.Src) || !c.Dst.Contains(f.Dst) || !c.Length.Contains(uint32(len(f.Data))) {
 		return false
 	}
 	if len(c.Data) > 0 {
@@ -59,7 +80,7 @@ func (c *Condition) matches(f *frame.Frame) bool {
 			}
 		}
 	}
-	return c.Except == nil || !c.Except.Matches(f)
+	return c.Except == nil || !c.Except.selects(f, s, !inDoubt)
 }
 
 // Term is the numbers whose bits in Mask lie from Low to High. A value or a range

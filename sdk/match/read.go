@@ -14,13 +14,16 @@ import (
 
 // Read reads a table of conditions, or an array of them, for frames of a bus;
 // frame.AnyBus if they may be of several. It returns nil if the key is missing.
-func Read(t *sdk.Table, key string, bus frame.Bus) *Match {
+func Read(t *sdk.Table, key string, bus frame.Bus) *Match { return readMatch(t, key, bus, false) }
+
+func readMatch(t *sdk.Table, key string, bus frame.Bus, grouped bool) *Match {
 	if !t.Has(key) {
 		return nil
 	}
 	m := &Match{}
 	for _, table := range t.Tables(key) {
-		m.Conditions = append(m.Conditions, readCondition(table, bus))
+		c := readCondition(table, bus, grouped)
+		m.Conditions, m.usesGroups = append(m.Conditions, c), m.usesGroups || c.grouped || c.Except.UsesGroups()
 	}
 	if len(m.Conditions) > shortList {
 		m.index = NewIndex([]*Match{m})
@@ -38,8 +41,8 @@ func ReadBus(t *sdk.Table, key string, fallback frame.Bus) frame.Bus {
 	return bus
 }
 
-func readCondition(t *sdk.Table, bus frame.Bus) *Condition {
-	c := &Condition{Bus: ReadBus(t, "bus", frame.AnyBus)}
+func readCondition(t *sdk.Table, bus frame.Bus, grouped bool) *Condition {
+	c := &Condition{Bus: ReadBus(t, "bus", frame.AnyBus), grouped: grouped}
 	if bus == frame.AnyBus {
 		bus = c.Bus
 	} else if c.Bus != frame.AnyBus && c.Bus != bus {
@@ -70,19 +73,27 @@ func readCondition(t *sdk.Table, bus frame.Bus) *Condition {
 		limits.Address = math.MaxUint8 // a J1939 or CANopen node, on a bridge with addressing
 	}
 	c.ID = ReadSet(t, "id", limits.ID)
-	if c.Src = ReadSet(t, "src", limits.Address); c.Src != nil {
-		c.require(frame.HasSrc, true)
-	}
-	if c.Dst = ReadSet(t, "dst", limits.Address); c.Dst != nil {
-		c.require(frame.HasDst, true)
+	if c.grouped = c.grouped || t.Has("pgn"); c.grouped {
+		c.readGroup(t, bus)
+	} else {
+		c.readAddresses(t, limits.Address)
 	}
 	c.Length = readSet(t, "length", uint32(limits.Payload), parseLength)
 	c.readData(t, limits.Payload)
-	c.Except = Read(t, "except", bus)
+	c.Except = readMatch(t, "except", bus, c.grouped)
 	if conflict := c.conflict(); conflict != "" && !t.Failed() {
 		t.Errorf("", "no frame can match, as %s", conflict)
 	}
 	return c
+}
+
+func (c *Condition) readAddresses(t *sdk.Table, high uint32) {
+	if c.Src = ReadSet(t, "src", high); c.Src != nil {
+		c.require(frame.HasSrc, true)
+	}
+	if c.Dst = ReadSet(t, "dst", high); c.Dst != nil {
+		c.require(frame.HasDst, true)
+	}
 }
 
 // conflict says why the condition's keys cannot all hold, or returns "".
@@ -107,7 +118,8 @@ func (c *Condition) conflict() string {
 // HasEmptyTable reports whether one of the match's conditions asks for nothing.
 func (m *Match) HasEmptyTable() bool {
 	return m != nil && slices.ContainsFunc(m.Conditions, func(c *Condition) bool {
-		return c.Bus == frame.AnyBus && c.FlagMask == 0 && c.ID == nil && c.Length == nil && len(c.Data) == 0 && c.Except == nil
+		return c.Bus == frame.AnyBus && c.FlagMask == 0 && c.ID == nil && c.Length == nil && len(c.Data) == 0 && c.Except == nil &&
+			c.sender == nil && c.receiver == nil
 	})
 }
 
