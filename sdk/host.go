@@ -20,12 +20,13 @@ const (
 // Host is a port's view of the gateway. Except for Wake and Log, its methods may
 // be called only from Plan.Open and the methods of the Port.
 type Host struct {
-	env     Env
-	info    PortInfo
-	status  Status
-	queues  []*Queue // one for each class and, on a link port, each peer
-	watched []int
-	values  *portValues // nil unless the bus is frame.Values
+	env      Env
+	info     PortInfo
+	status   Status
+	queues   []*Queue // one for each class and, on a link port, each peer
+	watched  []int
+	polledAt frame.Time
+	values   *portValues // nil unless the bus is frame.Values
 
 	ownPorts               []byte
 	events, eventsReported uint64
@@ -33,6 +34,10 @@ type Host struct {
 
 // Now returns the current time, which is virtual in a test or a simulation.
 func (h *Host) Now() frame.Time { return h.env.Now() }
+
+// PolledAt returns the time that the current Poll was given. It is for helpers that would
+// otherwise read the clock again, which on some machines is a system call.
+func (h *Host) PolledAt() frame.Time { return h.polledAt }
 
 // Log returns the port's logger. Count what can happen per frame; do not log it.
 func (h *Host) Log() *slog.Logger { return h.env.Log }

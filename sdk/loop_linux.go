@@ -124,7 +124,7 @@ func (s *Session) readCore() (int, error) { return s.core.Read((*fromCore)(s)) }
 
 func (s *Session) pollPort() frame.Time {
 	if s.unpolled != 1 { // a lone frame has just read the clock
-		s.now = frame.Now()
+		s.now = s.set.Now()
 	}
 	s.unpolled = 0
 	return s.runner.Poll(s.now)
@@ -134,7 +134,7 @@ type fromCore Session
 
 func (c *fromCore) Frame(f *frame.Frame) {
 	if c.unpolled == 0 {
-		c.now = frame.Now()
+		c.now = c.set.Now()
 	}
 	c.runner.Enqueue(f, c.now)
 	if c.unpolled++; c.unpolled >= min(pollEvery, c.runner.setup.Queue.Size) {

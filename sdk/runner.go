@@ -133,7 +133,7 @@ func (r *Runner) classify(f *frame.Frame, now frame.Time) {
 
 // Poll does what is due, and returns when it must be called again at the latest.
 func (r *Runner) Poll(now frame.Time) frame.Time {
-	if r.port == nil && now >= r.retryAt {
+	if r.host.polledAt = now; r.port == nil && now >= r.retryAt {
 		r.open(now)
 	}
 	next := r.retryAt

@@ -7,5 +7,8 @@ func (p *plan) InCoreObstacle() string {
 	if p.trunk.Backend == trunk.Kernel {
 		return "a card's driver may block while it opens or closes a circuit"
 	}
+	if _, isLink := p.profile.(linkProfile); !isLink {
+		return "only the profile link can share the core's clock"
+	}
 	return ""
 }

@@ -123,7 +123,7 @@ func (w *port) receive(packet *medium.Packet, now frame.Time) {
 		w.host.DropRx(drop, 1)
 		return
 	}
-	peer, verdict := w.link.Receive(message)
+	peer, verdict := w.link.ReceiveAt(message, max(now, packet.At))
 	if verdict == link.Refused || w.stations[peer-1].remote != nil {
 		return // a configured address is never overruled
 	}

@@ -117,6 +117,11 @@ func New(host *sdk.Host, config *Config, carrier Carrier) *Link {
 // bytes. It reads the Host's clock, because the time at which a poll began may be before
 // the message arrived, which would make frames look younger than they are.
 func (l *Link) Receive(message []byte) (peer uint16, verdict Verdict) {
+	return l.ReceiveAt(message, l.host.Now())
+}
+
+// ReceiveAt is Receive for a carrier that knows a present time at which the message had arrived.
+func (l *Link) ReceiveAt(message []byte, now frame.Time) (peer uint16, verdict Verdict) {
 	h, ok := readHeader(message)
 	if !ok {
 		return 0, l.refuse(dropMalformed)
@@ -133,11 +138,11 @@ func (l *Link) Receive(message []byte) (peer uint16, verdict Verdict) {
 	case h.clear != l.config.Insecure:
 		p.suspect(dropMismatch, "one side has a key, and the other insecure = true")
 	case h.kind == kindHello:
-		verdict = p.receiveHello(h, message, l.host.Now())
+		verdict = p.receiveHello(h, message, now)
 	case h.kind == kindWelcome:
-		verdict = p.receiveWelcome(h, message, l.host.Now())
+		verdict = p.receiveWelcome(h, message, now)
 	default:
-		verdict = p.receiveData(h, message, l.host.Now())
+		verdict = p.receiveData(h, message, now)
 	}
 	if verdict == Refused {
 		return 0, Refused

@@ -21,8 +21,10 @@ type Guest struct {
 	set   *Set
 	fds   []int
 	until frame.Time
-	mail  mailbox
-	woken atomic.Bool
+	// offered is the host's latest time, and used the latest of those that Now has returned.
+	offered, used frame.Time
+	mail          mailbox
+	woken         atomic.Bool
 
 	body    atomic.Pointer[func()] // between Go and the first Resume
 	resume  func() (struct{}, bool)
@@ -49,9 +51,9 @@ func (g *Guest) Due(now frame.Time) bool {
 	return now >= g.until || g.woken.Load()
 }
 
-// Resume runs the guest until its next Wait.
-func (g *Guest) Resume() {
-	if g.resume == nil {
+// Resume runs the guest until its next Wait. now is a recent reading of the clock.
+func (g *Guest) Resume(now frame.Time) {
+	if g.offered = now; g.resume == nil {
 		g.woken.Store(false)
 		body := g.body.Swap(nil)
 		if body == nil {
@@ -80,7 +82,7 @@ func (g *Guest) Until() frame.Time {
 // Evict ends a guest that has not ended by itself.
 func (g *Guest) Evict() {
 	if g.body.Load() != nil {
-		g.Resume()
+		g.Resume(frame.Now())
 	}
 	if g.stop != nil {
 		g.stop()
@@ -115,6 +117,15 @@ func (g *Guest) Wait(_, until frame.Time) {
 		g.woken.Store(false)
 		g.mail.run()
 	}
+}
+
+// Now implements Loop. Each reading of the host's serves once, so time never runs backwards.
+func (g *Guest) Now() frame.Time {
+	if g.offered > g.used {
+		g.used = g.offered
+		return g.offered
+	}
+	return frame.Now()
 }
 
 // Wake implements Loop.

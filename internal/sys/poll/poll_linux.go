@@ -31,6 +31,8 @@ type Loop interface {
 	Watch(fd int, events Events)
 	Ready(fd int) Events
 	Wait(now, until frame.Time)
+	// Now returns a time that is no earlier than the end of the last Wait.
+	Now() frame.Time
 	Wake()
 	Do(fn func()) error
 	Close()
@@ -102,6 +104,9 @@ func (s *Set) Ready(fd int) Events {
 	}
 	return 0
 }
+
+// Now implements Loop.
+func (*Set) Now() frame.Time { return frame.Now() }
 
 // Found returns the events that the kernel's answer for a descriptor stands for.
 func Found(found int16) Events {

@@ -37,6 +37,7 @@ type Inbox struct {
 	headers  []mmsg.Header
 	messages []Message
 
+	clocks  clocks
 	empty   instant // when the socket last held nothing
 	backlog bool    // the last read may have left messages behind
 	drops   uint32
@@ -78,7 +79,7 @@ func (b *Inbox) Read(wanted int) ([]Message, error) {
 	if wanted = min(wanted, len(b.headers)); wanted == 0 || b.host.Ready(b.fd)&sdk.Readable == 0 {
 		return nil, nil
 	}
-	before := readClocks()
+	before := b.clocks.at(b.host.PolledAt())
 	got, errno := mmsg.Receive(b.fd, b.headers[:wanted])
 	if errno != 0 && errno != unix.EAGAIN {
 		return nil, errno
@@ -89,7 +90,7 @@ func (b *Inbox) Read(wanted int) ([]Message, error) {
 		m.Data, m.Flags = m.Data[:h.Size], h.Flags
 		stamp := b.readControl(h, now.wall)
 		if stamp > now.wall && now == before { // it came during the call
-			now = readClocks()
+			now = b.clocks.read()
 		}
 		m.At = arrival(stamp, b.empty, now)
 		b.rearm(i)

@@ -20,3 +20,14 @@ func TestSettingTheDateNeverMakesADatagramYounger(t *testing.T) {
 		}
 	}
 }
+
+func TestTheClocksArePairedAnewAfterAPause(t *testing.T) {
+	now := frame.Now()
+	c := clocks{paired: instant{mono: now, wall: 1}} // as if the date had been set since
+	if got := c.at(now + 5); got != (instant{now + 5, 6}) {
+		t.Errorf("a moment later: %v", got)
+	}
+	if got := c.at(now.Add(pairingLasts)); got.wall < time.Now().Add(-time.Hour).UnixNano() {
+		t.Errorf("after a pause the date is still %v", time.Unix(0, got.wall))
+	}
+}
