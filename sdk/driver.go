@@ -109,6 +109,8 @@ type PortInfo struct {
 	// accepts, where the options fix them.
 	Produces []StateInfo `json:"produces,omitempty"`
 	Consumes []StateInfo `json:"consumes,omitempty"`
+	// Layouts name the signals in those states.
+	Layouts []Layout `json:"layouts,omitempty"`
 	// Values are the named values of a port whose Bus is frame.Values. With AnyValue it also
 	// takes values that it does not declare.
 	Values   []ValueInfo `json:"values,omitempty"`

@@ -58,6 +58,8 @@ type Status struct {
 	// Warnings are sentences, with cause and remedy, on what needs attention while no frame is
 	// lost. They stand first in the gateway's status. For a problem, set the state to Degraded.
 	Warnings []string `json:"warnings,omitempty"`
+	// Devices are those behind the port that it knows one by one.
+	Devices []DeviceStatus `json:"devices,omitempty"`
 	// Events are the latest from Host.Event.
 	Events []Event `json:"events,omitempty"`
 
