@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/fieldgw/fieldgw/formats/candump"
+	"github.com/fieldgw/fieldgw/formats/canlog"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
 )
@@ -39,12 +39,15 @@ func (r *reader) readLog(t *sdk.Table, f *flowPlan) {
 	}
 	known, cached := r.scenario.logs.Load(key)
 	if !cached {
-		read, err := key.read()
+		read, notes, err := key.read()
 		if err != nil {
 			t.Errorf("log", "%v", err)
 			return
 		}
 		known, _ = r.scenario.logs.LoadOrStore(key, read)
+		for _, note := range notes {
+			t.Warnf("log", "%s", note)
+		}
 	}
 	all := known.(tracks)
 	for _, id := range slices.Sorted(maps.Keys(all)) {
@@ -54,20 +57,21 @@ func (r *reader) readLog(t *sdk.Table, f *flowPlan) {
 	}
 }
 
-func (k logKey) read() (tracks, error) {
+func (k logKey) read() (_ tracks, notes []string, _ error) {
 	file, err := os.Open(k.path)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	defer file.Close()
-	all, channels, log := tracks{}, map[string]bool{}, candump.NewReader(k.path, file)
+	all, channels, log := tracks{}, map[string]bool{}, canlog.NewReader(k.path, file)
 	var first, latest time.Duration
+	otherBuses := 0
 	for count := 0; ; {
 		entry, err := log.Next()
 		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		if len(channels) == 0 {
 			first, latest = entry.Time, entry.Time
@@ -75,16 +79,22 @@ func (k logKey) read() (tracks, error) {
 		channels[entry.Interface] = true
 		if latest = max(latest, entry.Time); latest-first >= k.duration {
 			break
-		} else if entry.Frame.Bus != frame.CAN || k.channel != "" && entry.Interface != k.channel {
+		} else if k.channel != "" && entry.Interface != k.channel {
+			continue
+		} else if entry.Frame.Bus != frame.CAN {
+			otherBuses++
 			continue
 		}
 		id, _, _ := strings.Cut(entry.Frame.String(), "#")
 		all[id] = append(all[id], recorded{latest - first, entry.Frame.Clone()})
 		if count++; count > maxLogFrames || len(all) > maxFlows {
-			return nil, fmt.Errorf("%s:%d: the limits are %d frames and %d identifiers; shorten the scenario's duration", k.path, entry.Line, maxLogFrames, maxFlows)
+			return nil, nil, fmt.Errorf("%s:%d: the limits are %d frames and %d identifiers; shorten the scenario's duration", k.path, entry.Line, maxLogFrames, maxFlows)
 		}
 	}
-	return all, k.checkChannels(all, slices.Sorted(maps.Keys(channels)))
+	if notes = log.Notes(); otherBuses > 0 {
+		notes = append(notes, fmt.Sprintf("left out: %d frames of other buses than CAN", otherBuses))
+	}
+	return all, notes, k.checkChannels(all, slices.Sorted(maps.Keys(channels)))
 }
 
 func (k logKey) checkChannels(all tracks, channels []string) error {

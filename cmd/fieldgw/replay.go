@@ -4,13 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/fieldgw/fieldgw/core/replay"
-	"github.com/fieldgw/fieldgw/formats/candump"
+	"github.com/fieldgw/fieldgw/formats/canlog"
 	"github.com/fieldgw/fieldgw/internal/text/plain"
 )
 
@@ -21,7 +20,8 @@ func replayCommand() *cobra.Command {
 		Use:   "replay CONFIG LOG --port NAME",
 		Short: "Print what would leave the gateway for a recorded log, without a device",
 		Long: "Print what would leave the gateway for a recorded log, without a device.\n" +
-			"LOG is a candump log, candump's screen output or a Vector ASC file; - is standard input.",
+			"LOG may come from candump, Vector (ASC, BLF), PEAK (TRC), SavvyCAN (CSV, CRTD), python-can (CSV),\n" +
+			"Wireshark or fieldgw (pcap, pcapng). It may be gzipped. Give - to read standard input.",
 		Example: "  fieldgw replay hall.toml press.log --port press --explain\n  fieldgw replay hall.toml both.log --port can0=press --port can1=logger",
 		Args:    cobra.ExactArgs(2),
 	}
@@ -35,18 +35,13 @@ func replayCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		input := cmd.InOrStdin()
-		if args[1] != "-" {
-			file, err := os.Open(args[1])
-			if err != nil {
-				return err
-			}
-			defer file.Close()
-			input = file
+		log, closeLog, err := openLog(cmd, args[1])
+		if err != nil {
+			return err
 		}
-		log := candump.NewReader(args[1], input)
 		log.Deltas = *deltas
 		summary, err := replay.Run(cmd.Context(), c, log, options, cmd.OutOrStdout())
+		closeLog()
 		if errors.As(err, &replay.PortError{}) {
 			return usagef("%w", err)
 		} else if err == nil {
@@ -57,17 +52,12 @@ func replayCommand() *cobra.Command {
 	return cmd
 }
 
-func printReplaySummary(w io.Writer, s *replay.Summary, log *candump.Reader) {
+func printReplaySummary(w io.Writer, s *replay.Summary, log *canlog.Reader) {
 	fmt.Fprintln(w, s)
 	if s.Skipped > 0 {
 		fmt.Fprintf(w, "left out: %s of interfaces that were given no port\n", counted(s.Skipped, "frame"))
 	}
-	if log.ErrorFrames > 0 {
-		fmt.Fprintf(w, "left out: %s\n", counted(log.ErrorFrames, "error frame"))
-	}
-	if log.Untimed > 0 {
-		fmt.Fprintf(w, "frames without a time were taken to be %v apart\n", candump.UntimedGap)
-	}
+	printLogNotes(w, log)
 	if s.Merged != nil {
 		fmt.Fprintf(w, "the interfaces %s all entered at one port; --port INTERFACE=PORT keeps them apart\n", plain.Text(strings.Join(s.Merged, ", ")))
 	}

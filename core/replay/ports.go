@@ -21,7 +21,8 @@ type entrances struct {
 	config *config.Config
 	byName bool
 	ports  map[string]config.Endpoint
-	merged []string
+	// merged and leftOut name the first few interfaces that went to the one port, and to none.
+	merged, leftOut []string
 }
 
 func newEntrances(c *config.Config, ports []string) (*entrances, error) {
@@ -65,8 +66,12 @@ func (e *entrances) of(name string) (config.Endpoint, bool, error) {
 	}
 	const mostListed = 8
 	endpoint, ok := e.ports[anyInterface]
-	if ok && len(e.merged) < mostListed && !slices.Contains(e.merged, name) {
-		e.merged = append(e.merged, name)
+	list := &e.leftOut
+	if ok {
+		list = &e.merged
+	}
+	if len(*list) < mostListed && !slices.Contains(*list, name) {
+		*list = append(*list, name)
 	}
 	return endpoint, ok, nil
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/core/router"
-	"github.com/fieldgw/fieldgw/formats/candump"
+	"github.com/fieldgw/fieldgw/formats/canlog"
 	"github.com/fieldgw/fieldgw/frame"
 )
 
@@ -82,7 +82,7 @@ type player struct {
 
 // Run prints what would leave the gateway, as candump log lines with the port as
 // their interface. It takes over the config.
-func Run(ctx context.Context, c *config.Config, log *candump.Reader, options Options, w io.Writer) (Summary, error) {
+func Run(ctx context.Context, c *config.Config, log *canlog.Reader, options Options, w io.Writer) (Summary, error) {
 	entrances, err := newEntrances(c, options.Ports)
 	if err != nil {
 		return Summary{}, err
@@ -98,10 +98,12 @@ func Run(ctx context.Context, c *config.Config, log *candump.Reader, options Opt
 	return p.Summary, err
 }
 
-func (p *player) play(ctx context.Context, log *candump.Reader, entrances *entrances) error {
+func (p *player) play(ctx context.Context, log *canlog.Reader, entrances *entrances) error {
 	for ctx.Err() == nil {
 		entry, err := log.Next()
-		if errors.Is(err, io.EOF) {
+		if errors.Is(err, io.EOF) && p.Entered == 0 {
+			return fmt.Errorf("no frame entered: the log has frames of %.200q, and --port names none of them", strings.Join(entrances.leftOut, ", "))
+		} else if errors.Is(err, io.EOF) {
 			return p.finish()
 		} else if err != nil {
 			return err
@@ -119,7 +121,7 @@ func (p *player) play(ctx context.Context, log *candump.Reader, entrances *entra
 	return ctx.Err()
 }
 
-func (p *player) enter(from config.Endpoint, entry *candump.Entry) error {
+func (p *player) enter(from config.Endpoint, entry *canlog.Entry) error {
 	at := frame.Time(entry.Time + clockShift)
 	if p.now == 0 {
 		p.now, p.due = at, at
@@ -161,9 +163,6 @@ func (p *player) tick() {
 
 // finish also waits for the frames that the router holds back.
 func (p *player) finish() error {
-	if p.Entered == 0 {
-		return nil
-	}
 	err := p.advance(p.now.Add(p.options.After))
 	for ticks := 0; err == nil && p.unsettled > 0 && p.due != frame.Never && ticks < maxTicks; ticks++ {
 		err = p.advance(p.due)
@@ -179,7 +178,7 @@ func (p *player) Send(port int, f *frame.Frame) {
 	}
 	if reason := refusal(info, f); reason == "" {
 		p.Left++
-		p.leaving = append(p.leaving, candump.Entry{Time: p.shown, Interface: name, Frame: *f}.String())
+		p.leaving = append(p.leaving, canlog.Entry{Time: p.shown, Interface: name, Frame: *f}.String())
 	} else if p.Refused[reason]++; p.options.Explain {
 		p.leaving = append(p.leaving, fmt.Sprintf("# port %s cannot send %s: dropped as %s", name, f, reason))
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/drivers"
-	"github.com/fieldgw/fieldgw/formats/candump"
+	"github.com/fieldgw/fieldgw/formats/canlog"
 )
 
 const ports = `gateway.name = "g"
@@ -24,7 +24,7 @@ func play(t *testing.T, rules, log string, options Options) (string, error) {
 		t.Fatal(err)
 	}
 	var out strings.Builder
-	summary, err := Run(t.Context(), c, candump.NewReader("x.log", strings.NewReader(log)), options, &out)
+	summary, err := Run(t.Context(), c, canlog.NewReader("x.log", strings.NewReader(log)), options, &out)
 	return strings.ReplaceAll(out.String(), "(000000000", "(") + summary.String(), err
 }
 

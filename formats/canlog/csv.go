@@ -1,0 +1,168 @@
+package canlog
+
+import (
+	"encoding/base64"
+	"encoding/csv"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// csvLayout is what the header of a table has said. Columns are found by their names,
+// so a table that went through a spreadsheet may have them in any order.
+type csvLayout struct {
+	separator rune
+	columns   map[string]int
+	savvyCAN  bool
+}
+
+// The columns that must be there. Blanks, underscores and case do not count.
+var (
+	savvyCANColumns  = []string{"timestamp", "id", "extended", "len", "d1"}
+	pythonCANColumns = []string{"timestamp", "arbitrationid", "extended", "remote", "error", "dlc", "data"}
+)
+
+func (l *csvLayout) split(line string) (cells []string) {
+	if strings.Contains(line, `"`) {
+		quoted := csv.NewReader(strings.NewReader(line))
+		quoted.Comma, quoted.LazyQuotes, quoted.TrimLeadingSpace = l.separator, true, l.separator != '\t'
+		cells, _ = quoted.Read() // too few cells are reported
+	} else {
+		cells = strings.Split(line, string(l.separator))
+	}
+	for i := range cells {
+		cells[i] = strings.TrimSpace(cells[i])
+	}
+	return cells
+}
+
+func (l *csvLayout) has(names []string) bool {
+	for _, name := range names {
+		if _, ok := l.columns[name]; !ok {
+			return false
+		}
+	}
+	return true
+}
+
+var columnName = strings.NewReplacer(" ", "", "_", "", "-", "", "\u00A0", "")
+
+// csvHeader reports whether the line heads a table, and notes what it says.
+func (r *textLog) csvHeader(line string) bool {
+	for _, separator := range ",;\t|" {
+		l := &csvLayout{separator: separator, columns: map[string]int{}}
+		for i, name := range l.split(line) {
+			l.columns[columnName.Replace(strings.ToLower(name))] = i
+		}
+		if l.savvyCAN = l.has(savvyCANColumns); l.savvyCAN || l.has(pythonCANColumns) {
+			r.csv = l
+			return true
+		}
+	}
+	return false
+}
+
+// csvCells reads one row, and keeps its first fault.
+type csvCells struct {
+	*csvLayout
+	cells []string
+	err   error
+}
+
+func (c *csvCells) text(name string) string {
+	if i, ok := c.columns[name]; ok && i < len(c.cells) {
+		return c.cells[i]
+	}
+	return ""
+}
+
+func (c *csvCells) check(err error) {
+	if c.err == nil {
+		c.err = err
+	}
+}
+
+func (c *csvCells) flag(name string) bool {
+	is, err := strconv.ParseBool(c.text(name))
+	if err != nil {
+		c.check(fmt.Errorf("found %.20q in the column %s, where true, false, 1 or 0 belongs", c.text(name), name))
+	}
+	return is
+}
+
+func (r *textLog) csvRow(line string) (entry Entry, err error) {
+	row := csvCells{csvLayout: r.csv, cells: r.csv.split(line)}
+	if strings.Join(row.cells, "") == "" {
+		return entry, errNoFrame
+	}
+	if row.savvyCAN {
+		r.savvyCANRow(&row, &entry)
+	} else {
+		r.pythonCANRow(&row, &entry)
+	}
+	return entry, row.err
+}
+
+// Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8
+// 1700000000123456,00000123,false,Rx,0,2,11,22,00,00,00,00,00,00,
+func (r *textLog) savvyCANRow(row *csvCells, entry *Entry) {
+	stamp := row.text("timestamp")
+	if !isDigits(stamp) {
+		row.check(fmt.Errorf("found %.40q where the time belongs, in whole microseconds; a spreadsheet may have changed it", stamp))
+	} else {
+		row.check(r.readTime(stamp, time.Microsecond, 0))
+	}
+	f, err := hexFrame(row.text("id"), row.flag("extended"))
+	row.check(err)
+	size, err := readSize(row.text("len"))
+	row.check(err)
+	var cells []string
+	for i := 1; i <= size; i++ {
+		cell := row.text("d" + strconv.Itoa(i))
+		if beyond := row.columns["d1"] + i - 1; i > 8 && cell == "" && beyond < len(row.cells) {
+			cell = row.cells[beyond] // the header stops at D8
+		}
+		if cell == "" {
+			break
+		}
+		cells = append(cells, cell)
+	}
+	data, err := readShortBytes(cells, size)
+	row.check(err)
+	row.check(setData(&f, size, data))
+	entry.Interface, entry.Frame = row.text("bus"), f
+}
+
+// timestamp,arbitration_id,extended,remote,error,dlc,data
+// 1700000000.123456,0x123,0,0,0,2,ESI=
+func (r *textLog) pythonCANRow(row *csvCells, entry *Entry) {
+	stamp := row.text("timestamp")
+	if seconds, err := strconv.ParseFloat(stamp, 64); err == nil && strings.Contains(strings.ToLower(stamp), "e-") {
+		stamp = strconv.FormatFloat(seconds, 'f', 9, 64)
+	}
+	row.check(r.readTime(stamp, time.Second, 0))
+	r.time = r.time.Round(time.Microsecond) // it was a float
+	if row.flag("error") {
+		row.check(errorFrame)
+	}
+	id := row.text("arbitrationid")
+	if isDigits(id) {
+		row.check(fmt.Errorf("the identifier %.20s could be decimal or hexadecimal; python-can writes it with 0x", id))
+	}
+	f, err := hexFrame(id, row.flag("extended"))
+	row.check(err)
+	size, err := readSize(row.text("dlc"))
+	row.check(err)
+	data, err := base64.StdEncoding.DecodeString(row.text("data"))
+	switch {
+	case row.flag("remote"):
+		row.check(setRemote(&f, size))
+	case err != nil:
+		row.check(errors.New("the data is not in base64, as python-can writes it"))
+	default:
+		row.check(setData(&f, size, data))
+	}
+	entry.Frame = f
+}
