@@ -112,6 +112,9 @@ func (r *textLog) ascClassic(id string, fields []string) (frame.Frame, error) {
 	size, err := ascDLC(fields[1])
 	if err == nil {
 		data, _ := leadingBytes(fields[2:], r.base())
+		if length, _ := strconv.ParseUint(fields[1], r.base(), 8); int(length) == len(data) && length > 0 { // some tools give it as they give bytes
+			size = len(data)
+		}
 		err = setData(&f, size, data)
 	}
 	return f, err
@@ -144,7 +147,7 @@ func (r *textLog) ascFD(fields []string) (frame.Frame, error) {
 	}
 	dlc, err := ascDLC(fields[3])
 	switch {
-	case flags&vectorFD != 0:
+	case flags&vectorFD != 0 || length > frame.MaxClassicPayload:
 		f.Flags |= fdFlags(fields[1] == "1", fields[2] == "1")
 		err = setData(&f, len(f.Data), f.Data)
 	case err != nil:

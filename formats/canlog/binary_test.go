@@ -177,8 +177,8 @@ func TestALogWithoutFramesIsAnError(t *testing.T) {
 	for log, want := range map[string]string{
 		"":                                   "x holds no frame",
 		"(1.0) can0 20000040#00\n":           "x holds no frame (left out: 1 error frame)",
-		"MDF     4.10    \x00\x00\x00":       "x: this is an ASAM MDF measurement file, not a CAN log; convert it",
-		"BO_ 256 M: 4 N\n":                   "x: this is a DBC file, not a CAN log",
+		"MDF     4.10    \x00\x00\x00":       "x: this is an ASAM MDF measurement file, not a log that fieldgw reads; convert it",
+		"BO_ 256 M: 4 N\n":                   "x: this is a DBC file, not a log",
 		"\x01\x02\x03\x04secret":             "x: this is a binary file",
 		string(gzipped([]byte("BO_ 1 M: "))): "x: this is a DBC file",
 	} {

@@ -210,6 +210,9 @@ func blfFrame(body []byte, fdChannel bool) (frame.Frame, error) {
 	const remote, fd, brs, esi, atFDData = 0x80, 1, 2, 4, 20
 	f, dlc, data := blfIdentifier(body), int(body[3]), body[8:16]
 	length := min(dlc, frame.MaxClassicPayload)
+	if dlc >= len(fdLengths) { // the record holds 8 bytes all the same
+		dlc = length
+	}
 	if fdChannel {
 		if data = body[min(atFDData, len(body)):]; body[13]&fd != 0 {
 			f.Flags |= fdFlags(body[13]&brs != 0, body[13]&esi != 0)

@@ -50,6 +50,8 @@ func (r *textLog) candumpLine(line string) (entry Entry, err error) {
 	return entry, err
 }
 
+const longestDelta, convincingFrames = 24 * time.Hour, 50
+
 func (r *textLog) stamp(stamp, device string, logged bool) error {
 	at, ok := decimal(stamp, time.Second)
 	if !ok {
@@ -59,17 +61,15 @@ func (r *textLog) stamp(stamp, device string, logged bool) error {
 		}
 		at = time.Duration(date.UnixNano())
 	}
-	if !logged && !r.Deltas && r.looksLikeDelta(at, device) {
-		return fatal{errors.New("the time runs backwards; a log of candump -td must be read as deltas (replay --deltas)")}
+	if !logged && !r.Deltas && at < longestDelta {
+		// A clock may step back a little, once the log has shown that its times rise.
+		if last, seen := r.lastTimes[device]; at < r.time/2 || at < last && r.frames < convincingFrames {
+			return fatal{errors.New("the time runs backwards; a log of candump -td must be read as deltas (replay --deltas)")}
+		} else if seen && at == last {
+			r.sameTime++
+		}
 	}
 	return r.setTime(at)
-}
-
-// looksLikeDelta tells deltas from a clock that steps back a little, which it may do in
-// a log of dates, or once a log has shown that its times rise.
-func (r *textLog) looksLikeDelta(at time.Duration, device string) bool {
-	const longestDelta, convincing = 24 * time.Hour, 50
-	return at < longestDelta && (at < r.time/2 || at < r.lastTimes[device] && r.frames < convincing)
 }
 
 func isErrorFrame(id string) bool { return len(id) == 8 && (id[0] == '2' || id[0] == '3') }

@@ -58,8 +58,6 @@ func (r *Reader) noteFrame(entry *Entry) {
 	last, seen := r.lastTimes[entry.Interface]
 	if seen && entry.Time < last {
 		r.backwards++
-	} else if seen && entry.Time == last {
-		r.sameTime++
 	}
 	if seen || len(r.lastTimes) < maxInterfaces {
 		r.lastTimes[entry.Interface] = entry.Time

@@ -21,7 +21,7 @@ const (
 	EDS    Kind = "an EDS or DCF file"
 	GSD    Kind = "a GSD file"
 	Key    Kind = "a key file"
-	Log    Kind = "a CAN log"
+	Log    Kind = "a log that fieldgw reads"
 )
 
 // HeadSize is how much of a file's start is looked at.

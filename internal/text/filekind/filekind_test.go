@@ -23,7 +23,7 @@ func TestOtherFormatsAreNamed(t *testing.T) {
 		{"PK\x03\x04\x14\x00xl/workbook.xml", Log, "Excel spreadsheet"},
 		{"PK\x03\x04\x14\x00vendor.gsd", GSD, "unzip"},
 		{"LOGG\x90\x00\x00\x00", DBC, "BLF log"},
-		{"[port.a]\ndriver = \"virtual\"\n", Log, "a fieldgw config, not a CAN log"},
+		{"[port.a]\ndriver = \"virtual\"\n", Log, "a fieldgw config, not a log"},
 		{"BO_ 256 M: 4 N\n", Config, "[dbc.NAME]"},
 		{"-----BEGIN OPENSSH PRIVATE KEY-----\n", Key, "keygen"},
 		{strings.Repeat("\x00", 100), Config, "binary"},
