@@ -20,16 +20,19 @@ type Library struct {
 	Messages []*Message
 	// Databases are the config's DBC files.
 	Databases []Database
-	Timing    Timing
+	// Devices are the CANopen nodes that have a file.
+	Devices []*Device
+	Timing  Timing
+	// J1939 and CANopen say that the config has something to do with that protocol.
+	J1939, CANopen bool
 
 	byName   map[string][]*Message
 	declared map[messageKey][]*Message
 	// ownSignals are those that the config declares.
 	ownSignals map[*dbc.Signal]bool
 	// incomplete is set when a table had errors, so a missing name is no news.
-	incomplete bool
-	// hasJ1939 and hasNMEA2000 say whether any message is of that protocol.
-	hasJ1939, hasNMEA2000 bool
+	incomplete  bool
+	hasNMEA2000 bool
 }
 
 // Database is one table [dbc.NAME].
@@ -52,8 +55,6 @@ type Message struct {
 	fill byte
 	// parties says whose J1939 messages of the group are this one.
 	parties parties
-	// unpack, if set, appends the payload in the layout that the signals describe.
-	unpack func(to, payload []byte) []byte
 }
 
 type messageKey struct {
@@ -159,7 +160,7 @@ func (l *Library) message(name string) (*Message, error) {
 	case l.incomplete:
 		return nil, nil
 	case len(l.Messages) == 0:
-		return nil, fmt.Errorf("unknown message %.80q; the config has no [dbc.NAME] or [message.NAME] table", name)
+		return nil, fmt.Errorf("unknown message %.80q; the config has no [dbc.NAME], [eds.NAME] or [message.NAME] table", name)
 	}
 	names := make([]string, len(l.Messages))
 	for i, m := range l.Messages {

@@ -43,7 +43,7 @@ func (m *Message) usualOrder() string {
 }
 
 func (l *Library) noteProtocol(m *Message) {
-	l.hasJ1939, l.hasNMEA2000 = l.hasJ1939 || m.isGroup(), l.hasNMEA2000 || m.Protocol == dbc.NMEA2000 && j1939.IsProprietary(m.key().id)
+	l.J1939, l.hasNMEA2000 = l.J1939 || m.isGroup(), l.hasNMEA2000 || m.Protocol == dbc.NMEA2000 && j1939.IsProprietary(m.key().id)
 }
 
 // isFastPacket is for a group that may have no message in the library.
@@ -229,8 +229,8 @@ const listedFaults = 10
 func (l *Library) addFaultMessages() {
 	for name, pgn := range map[string]uint32{"j1939.DM1": j1939.ActiveFaults, "j1939.DM2": j1939.PreviousFaults} {
 		id := j1939.Header{PGN: pgn, Priority: j1939.DefaultPriority, Src: j1939.Null}.ID()
-		m := &Message{Message: &dbc.Message{Name: name, ID: id, Flags: frame.Extended, Length: 8, Protocol: dbc.J1939},
-			Frame: frame.Frame{Bus: frame.CAN, ID: id, Flags: frame.Extended}, parties: anyParties, unpack: unpackFaults}
+		m := &Message{Message: &dbc.Message{Name: name, ID: id, Flags: frame.Extended, Length: 8, Protocol: dbc.J1939, Unpack: unpackFaults},
+			Frame: frame.Frame{Bus: frame.CAN, ID: id, Flags: frame.Extended}, parties: anyParties}
 		next := 0
 		add := func(name string, bits int, highest float64) {
 			m.Add(&dbc.Signal{Name: name, Start: next, Length: bits, Scale: 1, Max: highest})

@@ -13,7 +13,7 @@ import (
 )
 
 // LibraryTables are the top-level tables that ReadLibrary reads.
-func LibraryTables() []string { return []string{"dbc", "message", "analysis"} }
+func LibraryTables() []string { return []string{"dbc", "eds", "message", "analysis"} }
 
 // ReadLibrary reads its tables from the root of a config.
 func ReadLibrary(root *sdk.Table) *Library {
@@ -23,6 +23,10 @@ func ReadLibrary(root *sdk.Table) *Library {
 	l.addFaultMessages()
 	for _, t := range root.Named("dbc") {
 		l.readDatabase(t, readPorts(t, ports))
+		l.incomplete = l.incomplete || t.Failed()
+	}
+	for _, t := range root.Named("eds") {
+		l.readDevice(t, ports)
 		l.incomplete = l.incomplete || t.Failed()
 	}
 	// Messages that borrow a layout come last, so that they can borrow any other.
@@ -110,7 +114,7 @@ func (l *Library) readMessage(t *sdk.Table, ports []string) *Message {
 	if !t.Has("like") {
 		t.Require("length")
 	} else if model != nil {
-		m.unpack = model.unpack
+		m.Unpack = model.Unpack
 		m.Length = model.Length
 		for _, s := range model.Signals {
 			m.Add(s)
@@ -127,7 +131,7 @@ func (l *Library) readMessage(t *sdk.Table, ports []string) *Message {
 	m.Jitter = t.Duration("jitter", 0, 0, longestInterval)
 	order, sound := t.Enum("order", m.usualOrder(), "little", "big"), !t.Failed()
 	for _, s := range m.Signals {
-		if sound && m.unpack == nil && s.End() > m.Length {
+		if sound && m.Unpack == nil && s.End() > m.Length {
 			t.Errorf("length", "the signal %s needs %d bytes", s.Name, s.End())
 		}
 	}

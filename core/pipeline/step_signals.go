@@ -209,10 +209,10 @@ func (t *translation) take(s *source, f *frame.Frame, now frame.Time) *Stop {
 }
 
 func (s *source) payload(f *frame.Frame) []byte {
-	if s.unpack == nil {
+	if s.Unpack == nil {
 		return f.Data
 	}
-	s.unpacked = s.unpack(s.unpacked[:0], f.Data)
+	s.unpacked = s.Unpack(s.unpacked[:0], f.Data)
 	return s.unpacked
 }
 

@@ -226,7 +226,7 @@ func readTargetParties(t *sdk.Table, target *Message) *Message {
 	p := parties{src: readAddress(t, "target_src", j1939.Null-1), dst: readAddress(t, "target_dst", j1939.Global)}
 	switch {
 	case target == nil:
-	case target.unpack != nil:
+	case target.Unpack != nil:
 		t.Errorf("target", "%s can be read, but not made; declare its bytes in a [message.NAME] table", target.Name)
 		return nil
 	case p == anyParties:

@@ -17,7 +17,7 @@ type sessionGuard struct {
 }
 
 func newSessionGuard(r *reading) sessionGuard {
-	return sessionGuard{places: placesOf(r.From), library: r.Library, sure: r.Match.UsesGroups() || r.Library != nil && r.Library.hasJ1939}
+	return sessionGuard{places: placesOf(r.From), library: r.Library, sure: r.Match.UsesGroups() || r.Library != nil && r.Library.J1939}
 }
 
 // mayBeInParts rules out most frames quickly: the protocol's own groups lie in one

@@ -62,6 +62,9 @@ type Message struct {
 	Protocol Protocol
 	// FastPacket says that it is sent in the frames of an NMEA 2000 fast packet.
 	FastPacket bool
+	// Unpack is for a payload whose numbers no signal can describe. If set, it appends the
+	// bytes that the signals do describe.
+	Unpack func(to, payload []byte) []byte
 
 	// longAsFD says that only its length made it a CAN FD message.
 	longAsFD bool

@@ -79,6 +79,9 @@ func (m *Message) SetGroup(nmea2000Bus bool) {
 	m.FastPacket = m.FastPacket || j1939.IsFastPacket(pgn, nmea2000Bus) && !describesFrames && m.Length <= j1939.MaxFastPacket
 }
 
+// IsNMEA2000 reports whether the file describes an NMEA 2000 bus.
+func (d *File) IsNMEA2000() bool { return d.nmea2000 }
+
 // Group returns the file's J1939 messages of one parameter group.
 func (d *File) Group(pgn uint32) []*Message { return d.byPGN[pgn] }
 

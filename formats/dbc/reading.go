@@ -72,6 +72,9 @@ type Decoded struct {
 // Decode returns the signals that are present in data, in the order of their definition.
 func (m *Message) Decode(data []byte) Decoded {
 	d := Decoded{Message: m.Name}
+	if m.Unpack != nil {
+		data = m.Unpack(nil, data)
+	}
 	for _, s := range m.Signals {
 		if s.Present(data) {
 			raw := s.Raw(data)
