@@ -45,6 +45,8 @@ type Config struct {
 	*Table
 	Gateway string
 	Port    string
+	// Targets is as in PortSpec.
+	Targets []string
 }
 
 // Plan is a checked configuration of one port.

@@ -16,6 +16,9 @@ type PortSpec struct {
 	// Dir is where relative paths start.
 	Dir     string         `json:"dir"`
 	Options map[string]any `json:"options"`
+	// Targets are the port's named values that this gateway's routes set. The core knows them
+	// only after the first Check, so the port's Info must not depend on them.
+	Targets []string `json:"targets,omitempty"`
 }
 
 // Setup is the outcome of checking a PortSpec.
@@ -41,7 +44,7 @@ func (s *Setup) Failed() bool { return anyError(s.Problems) }
 func (d Driver) Check(spec PortSpec) *Setup {
 	table := NewTable(spec.Options, spec.Dir)
 	setup := &Setup{Queue: readQueueConfig(table, spec)}
-	setup.Plan = d.Configure(&Config{Table: table, Gateway: spec.Gateway, Port: spec.Port})
+	setup.Plan = d.Configure(&Config{Table: table, Gateway: spec.Gateway, Port: spec.Port, Targets: spec.Targets})
 	if setup.Plan != nil {
 		setup.Info = setup.Plan.Info()
 	} else if !table.Failed() {

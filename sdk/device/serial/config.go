@@ -32,11 +32,13 @@ const (
 	Inverted Mode = "inverted"
 )
 
-// Config describes a line with eight data bits and one stop bit.
+// Config describes a line with eight data bits.
 type Config struct {
 	Device string
 	Baud   int
 	Parity Parity
+	// TwoStopBits is for a line that has two in place of one.
+	TwoStopBits bool
 	// Tolerance is the share by which the adapter's rate may differ from Baud.
 	Tolerance float64
 	RS485     Mode
@@ -82,10 +84,14 @@ func readMode(t *sdk.Table, key string, fallback Mode, more ...string) Mode {
 
 // CharacterBits returns the length of a character with its start, parity and stop bits.
 func (c Config) CharacterBits() int {
-	if c.Parity == NoParity {
-		return 10
+	bits := 10
+	if c.Parity != NoParity {
+		bits++
 	}
-	return 11
+	if c.TwoStopBits {
+		bits++
+	}
+	return bits
 }
 
 // Bits returns how long n bits take, rounded up.

@@ -96,6 +96,9 @@ func rawSettings(c Config, keep uint32) unix.Termios {
 		Ispeed: uint32(c.Baud), Ospeed: uint32(c.Baud),
 	}
 	settings.Cflag |= [...]uint32{NoParity: 0, EvenParity: unix.PARENB, OddParity: parityFlags}[c.Parity]
+	if c.TwoStopBits {
+		settings.Cflag |= unix.CSTOPB
+	}
 	settings.Cc[unix.VMIN] = 1
 	return settings
 }
