@@ -54,7 +54,7 @@ func TestOfflineCommandsSayNo(t *testing.T) {
 		"analyze" + config + config:                                 {1, "are both the gateway"},
 		"replay" + config + " configs/signals/drive.txt":            {2, "say with --port"},
 		"replay" + config + " configs/signals/drive.txt --port veh": {2, `unknown port "veh"`},
-		"replay" + config + config + " --port vehicle":              {1, "bench.toml:5: "},
+		"replay" + config + config + " --port vehicle":              {1, "this is a fieldgw config"},
 	} {
 		if stdout, stderr, status := runOffline(t, line); status != want.status || !strings.Contains(stdout+stderr, want.text) {
 			t.Errorf("%s: status %d\n%s%s", line, status, stdout, stderr)
