@@ -17,6 +17,9 @@ const MaxPayload = 2048
 // MaxPriority is the most urgent Priority.
 const MaxPriority = 7
 
+// SafeWatch is the Watch of a frame that brings a safe state, and so is never withdrawn.
+const SafeWatch = 0xFF
+
 // Flags qualify a frame.
 type Flags uint32
 

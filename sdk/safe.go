@@ -89,10 +89,10 @@ func (r *Runner) SetLastFrame(slot int, f *frame.Frame) {
 	r.last[slot].CopyFrom(f)
 }
 
-// Withdraw drops the waiting frames that have this Watch, or with 0 all, and marks the states
-// among them and before them invalid. Nothing older can then follow a safe value.
+// Withdraw drops the waiting frames that have this Watch, or with 0 all but the safe ones, and
+// marks the states among them and before them invalid. Nothing older can then follow a safe value.
 func (r *Runner) Withdraw(watch uint8) {
-	chosen := func(f *frame.Frame) bool { return watch == 0 || f.Watch == watch }
+	chosen := func(f *frame.Frame) bool { return f.Watch == watch || (watch == 0 && f.Watch != frame.SafeWatch) }
 	r.dropWaiting(chosen, reasonWithdrawn)
 	r.invalidate(chosen, r.host.Now())
 }

@@ -65,7 +65,7 @@ func (w *world) trailsOf(got *frame.Frame, tag media.Tag) iter.Seq[*trail] {
 func (w *world) checkCounters(run *Run) {
 	for i, plan := range w.plan.ports {
 		p, s := w.ports[plan], run.Ports[i].Status
-		if s.Accepted != p.offered || s.Received != p.delivered || s.Accepted != s.Sent+s.Queued+s.TxDropped.Total() {
+		if s.Accepted != p.offered+s.Own || s.Received != p.delivered || s.Accepted != s.Sent+s.Queued+s.TxDropped.Total() {
 			w.fail(checkConservation, "%s was given %d frames and delivered %d, but counts %d accepted, %d sent, %d queued, %d dropped and %d received",
 				p.name, p.offered, p.delivered, s.Accepted, s.Sent, s.Queued, s.TxDropped.Total(), s.Received)
 		}

@@ -33,14 +33,13 @@ type gateway struct {
 	routed   uint64
 }
 
-// message is a received frame, or else news of a peer.
+// message is a received frame, or else news of a peer or a port.
 type message struct {
 	port  int
 	due   frame.Time
 	frame frame.Frame
 	tag   media.Tag
-	peer  uint16
-	up    bool
+	news  func(now frame.Time)
 }
 
 func (w *world) newGateway(plan *gatewayPlan) *gateway {
@@ -49,14 +48,14 @@ func (w *world) newGateway(plan *gatewayPlan) *gateway {
 	g.router = router.New(plan.model, g, w.randomFor("gateway", plan.name).Uint64())
 	g.router.Observer = g
 	for i, portPlan := range plan.ports {
-		p := w.newPort(portPlan, sdk.Env{
+		env := sdk.Env{
 			Deliver: func(f *frame.Frame) bool { return g.receive(i, f) },
 			PeerChanged: func(peer uint16, up bool) {
-				m := g.post(i)
-				m.peer, m.up = peer, up
+				g.tell(i, func(now frame.Time) { g.router.Peer(i, peer, up, now) })
 			},
-		})
-		g.ports = append(g.ports, p)
+		}
+		g.watchStates(i, &env)
+		g.ports = append(g.ports, w.newPort(portPlan, env))
 	}
 	g.tick.Set(w.clock.Now())
 	return g
@@ -64,7 +63,7 @@ func (w *world) newGateway(plan *gatewayPlan) *gateway {
 
 func (g *gateway) post(port int) *message {
 	m := g.inbox.Push()
-	m.port, m.peer = port, 0
+	m.port, m.news = port, nil
 	m.due = max(g.world.clock.Now().Add(g.latency), g.busyUntil)
 	g.work.Hasten(g.inbox.At(0).due)
 	return m
@@ -93,8 +92,8 @@ func (g *gateway) receive(port int, f *frame.Frame) bool {
 
 func (g *gateway) handleNext() {
 	now, m := g.world.clock.Now(), g.inbox.Pop()
-	if m.peer != 0 {
-		g.router.Peer(m.port, m.peer, m.up, now)
+	if m.news != nil {
+		m.news(now)
 	} else {
 		g.route(m, now)
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -66,12 +67,12 @@ func reloadCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 	}
 	return talkToGateway(cmd, func(client *admin.Client, _ []string) error {
-		warnings, err := client.Reload(cmd.Context())
+		changes, warnings, err := client.ReloadChanges(cmd.Context())
 		if err != nil {
 			return showProblems(cmd.ErrOrStderr(), err)
 		}
 		printProblems(cmd.ErrOrStderr(), warnings)
-		_, err = fmt.Fprintln(cmd.OutOrStdout(), "reloaded")
+		_, err = fmt.Fprintln(cmd.OutOrStdout(), strings.Join(append([]string{"reloaded"}, changes.Lines()...), "\n  "))
 		return err
 	})
 }

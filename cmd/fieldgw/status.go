@@ -40,24 +40,34 @@ func statusCommand() *cobra.Command {
 }
 
 func printStatus(w io.Writer, s *gateway.Status) {
-	health := "healthy"
+	var found []string
 	if len(s.Problems) > 0 {
-		health = counted(len(s.Problems), "problem")
+		found = append(found, counted(len(s.Problems), "problem"))
 	}
+	if len(s.Warnings) > 0 {
+		found = append(found, counted(len(s.Warnings), "warning"))
+	}
+	health := cmp.Or(strings.Join(found, ", "), "healthy")
 	fmt.Fprintf(w, "gateway %s, up %v: %s\n", plain.Text(s.Gateway), time.Duration(s.UptimeSeconds)*time.Second, health)
 	for _, problem := range s.Problems {
 		fmt.Fprintf(w, "  %s\n", plain.Text(problem))
 	}
-	var ports, peers, rules, details [][]any
+	for _, warning := range s.Warnings {
+		fmt.Fprintf(w, "  warning: %s\n", plain.Text(warning))
+	}
+	var ports, peers, notifies, rules, details [][]any
 	for _, p := range s.Ports {
 		ports = append(ports, []any{p.Name, p.Driver, p.State, p.In.Frames, p.In.Forwarded, p.In.Filtered.Total(), p.Out.Sent, p.Out.Queued,
-			p.In.Refused.Total() + p.In.Dropped.Total() + p.Out.Dropped.Total(), delay(&p.Out.Delay), p.Restarts})
+			p.In.Refused.Total() + p.In.Dropped.Total() + p.Out.Dropped.Total() - superseded(&p), delay(&p.Out.Delay), p.Restarts})
 		for _, peer := range p.Peers {
 			state := map[bool]sdk.State{true: sdk.Up, false: sdk.Down}[peer.Up]
 			peers = append(peers, []any{p.Name + "/" + peer.Name, state, peer.Address,
-				time.Duration(peer.RoundTripMicros) * time.Microsecond, peer.Sent, peer.Queued, pairs(peer.Counters)})
+				time.Duration(peer.RoundTripMicros) * time.Microsecond, peer.Sent, peer.Queued, peerPorts(s, p.Name+"/"+peer.Name, peer.Up), pairs(peer.Counters)})
 		}
 		details = append(details, portDetails(&p)...)
+	}
+	for _, n := range s.Notifies {
+		notifies = append(notifies, []any{n.Name, n.State, strings.Join(n.To, " "), n.Fired, cmp.Or(n.Cause, "-")})
 	}
 	for _, b := range s.Bridges {
 		rules = append(rules, ruleRow("bridge", &b.RuleStatus))
@@ -66,9 +76,38 @@ func printStatus(w io.Writer, s *gateway.Status) {
 		rules = append(rules, ruleRow("route", &r))
 	}
 	printSection(w, ports, "PORT", "DRIVER", "STATE", "IN", "FORWARDED", "FILTERED", "SENT", "QUEUED", "DROPPED", "DELAY P99", "RESTARTS")
-	printSection(w, peers, "PEER", "STATE", "ADDRESS", "ROUND TRIP", "SENT", "QUEUED", "COUNTERS")
+	printSection(w, peers, "PEER", "STATE", "ADDRESS", "ROUND TRIP", "SENT", "QUEUED", "ITS PORTS", "COUNTERS")
+	printSection(w, notifies, "NOTIFY", "STATE", "TO", "FIRED", "LAST CAUSE")
 	printSection(w, rules, "RULE", "FRAMES", "FORWARDED", "FILTERED", "DROPPED")
 	printSection(w, details, "PORT", "WHAT", "DETAIL")
+}
+
+func peerPorts(s *gateway.Status, peer string, up bool) string {
+	i := slices.IndexFunc(s.PeerPorts, func(p router.PeerPorts) bool { return p.Peer == peer })
+	switch {
+	case !up:
+		return "-"
+	case i < 0 || !s.PeerPorts[i].Known:
+		return "unknown (it does not report them)"
+	}
+	var list []string
+	for _, name := range slices.Sorted(maps.Keys(s.PeerPorts[i].Ports)) {
+		list = append(list, name+"="+string(s.PeerPorts[i].Ports[name]))
+	}
+	return strings.Join(list, " ")
+}
+
+// superseded counts the values that gave way to newer ones, which is no loss.
+func superseded(p *gateway.PortStatus) uint64 {
+	return p.In.Refused[reasonSuperseded] + p.Out.Dropped[reasonSuperseded]
+}
+
+const reasonSuperseded = "superseded"
+
+func losses(counts sdk.Counts) string {
+	counts = maps.Clone(counts)
+	delete(counts, reasonSuperseded)
+	return pairs(counts)
 }
 
 func printSection(w io.Writer, rows [][]any, header ...string) {
@@ -95,10 +134,13 @@ func portDetails(p *gateway.PortStatus) (rows [][]any) {
 			rows = append(rows, []any{p.Name, what, detail})
 		}
 	}
-	add("refused", pairs(p.In.Refused))
+	add("refused", losses(p.In.Refused))
 	add("filtered", pairs(p.In.Filtered))
 	add("dropped in", pairs(p.In.Dropped))
-	add("dropped out", pairs(p.Out.Dropped))
+	add("dropped out", losses(p.Out.Dropped))
+	if n := superseded(p); n > 0 {
+		add("replaced", fmt.Sprintf("%d waiting values were replaced by newer ones, which is normal", n))
+	}
 	if p.Out.Unknown > 0 {
 		add("unknown", fmt.Sprintf("%d frames were with a driver that died before it had reported on them", p.Out.Unknown))
 	}

@@ -83,8 +83,14 @@ func (c *Client) Table(ctx context.Context) ([]router.TableEntry, error) {
 
 // Reload returns the new config's warnings. If the config is refused, the error is a config.Problems.
 func (c *Client) Reload(ctx context.Context) (config.Problems, error) {
-	answer, err := call[reply](ctx, c, http.MethodPost, "reload", nil)
-	return answer.Problems, err
+	_, warnings, err := c.ReloadChanges(ctx)
+	return warnings, err
+}
+
+// ReloadChanges is Reload, and also says what that has done.
+func (c *Client) ReloadChanges(ctx context.Context) (gateway.Changes, config.Problems, error) {
+	answer, err := call[reloadReply](ctx, c, http.MethodPost, "reload", nil)
+	return answer.Changes, answer.Problems, err
 }
 
 // Send has a frame, in its text form, sent by "port" or "port/peer".

@@ -114,13 +114,12 @@ type reader struct {
 	*Config
 	document *Document
 	ports    map[string]*portEntry
-	// libraryPrint changes with anything that the library was read from.
-	libraryPrint string
+	prints   prints
 }
 
 // Read is Load for a document that nothing has been read from yet.
 func Read(document *Document, drivers Drivers) (*Config, error) {
-	r := &reader{Config: &Config{Path: document.file}, document: document, ports: map[string]*portEntry{}}
+	r := &reader{Config: &Config{Path: document.file}, document: document, ports: map[string]*portEntry{}, prints: prints{}}
 	r.Gateway = readGateway(document)
 	r.Plugins = readPlugins(document.Table)
 	r.readPorts(drivers)
@@ -149,9 +148,4 @@ func Read(document *Document, drivers Drivers) (*Config, error) {
 
 func (r *reader) readLibrary() {
 	r.Library = pipeline.ReadLibrary(r.document.Table)
-	sources := []any{r.document.Fingerprint()}
-	for _, key := range pipeline.LibraryTables() {
-		sources = append(sources, r.document.Value(key))
-	}
-	r.libraryPrint = fingerprint(sources...)
 }

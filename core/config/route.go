@@ -1,6 +1,7 @@
 package config
 
 import (
+	"reflect"
 	"time"
 
 	"github.com/fieldgw/fieldgw/core/pipeline"
@@ -44,7 +45,7 @@ func (r *reader) readRoute(t *sdk.Table) *Route {
 	}
 	route.Steps = pipeline.ReadSteps(t, pipeline.Route{From: from.entries, To: to.entries, Match: route.Match, MaxAge: route.MaxAge, Library: r.Library})
 	if len(route.Steps) > 0 {
-		route.Fingerprint = fingerprint(r.libraryPrint, from.prints, to.prints, route.MaxAge,
+		route.Fingerprint = fingerprint(r.prints.of(reflect.ValueOf(route.Steps)), from.prints, to.prints, route.MaxAge,
 			t.Value("from"), t.Value("to"), t.Value("match"), t.Value("steps"))
 	}
 	return route

@@ -85,7 +85,7 @@ func (l *loop) stop() {
 	l.taps.close()
 }
 
-func (l *loop) adopt(next *generation, r *router.Router, now frame.Time) {
+func (l *loop) adopt(next *generation, r *router.Router, latches []string) {
 	l.wires = nil
 	for i, p := range next.ports {
 		p.wire.port, l.wires = i, append(l.wires, p.wire)
@@ -93,10 +93,15 @@ func (l *loop) adopt(next *generation, r *router.Router, now frame.Time) {
 	old := l.router
 	l.router, l.taps.config = r, next.config
 	l.observe()
+	r.AwaitPorts()
 	if old != nil {
 		old.Observer = nil // it numbers the ports otherwise
-		r.Inherit(old, now)
+		r.Inherit(old, l.now)
 	}
+	for _, name := range latches {
+		r.Latch(name, l.now)
+	}
+	r.Tick(l.now)
 }
 
 // Send implements router.Output.
@@ -104,7 +109,7 @@ func (l *loop) Send(port int, f *frame.Frame) {
 	w := l.wires[port]
 	w.offered++
 	switch {
-	case w.end == nil:
+	case w.end == nil, w.finishing:
 		w.noDriver++
 	case !w.end.PutFrame(f):
 		w.busy++
@@ -124,6 +129,12 @@ type wire struct {
 	// open is false once the socket has failed. Frames then wait in end, to be counted.
 	open   bool
 	broken chan error
+	// keepsLastFrames is set once the driver has shown that it knows the records of safe states.
+	keepsLastFrames bool
+	// finishing is set once the driver has been told to send its last frames.
+	finishing bool
+	// refresh has the supervisor fetch the reason for a change.
+	refresh func()
 
 	offered, noDriver, busy uint64
 	given                   uint64 // to the current end
@@ -148,7 +159,10 @@ func (w *wire) Frame(f *frame.Frame) {
 }
 
 // Peer implements pipe.Handler.
-func (w *wire) Peer(peer uint16, up bool) { w.loop.router.Peer(w.port, peer, up, w.loop.now) }
+func (w *wire) Peer(peer uint16, up bool) {
+	w.loop.router.Peer(w.port, peer, up, w.loop.now)
+	w.refresh()
+}
 
 // fail routes what the driver sent before it went.
 func (w *wire) fail(cause error) {
@@ -181,8 +195,10 @@ func (w *wire) Replace(fd int) (given, unsent uint64, broken <-chan error) {
 			w.end.Close()
 		}
 		w.end, w.open, w.given, w.broken = end, end != nil, 0, make(chan error, 1)
+		w.keepsLastFrames, w.finishing = false, false
 		if broken = w.broken; w.open {
 			w.loop.set.Watch(fd, poll.Readable)
+			w.loop.router.Attach(w.port)
 		}
 	})
 	return given, unsent, broken

@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"context"
-	"fmt"
 	"os"
 	"slices"
 	"sync"
@@ -24,10 +23,15 @@ type Status struct {
 	UptimeSeconds float64 `json:"uptime_s"`
 	Reloads       uint64  `json:"reloads"`
 	// Problems is empty while the gateway is healthy.
-	Problems []string              `json:"problems"`
+	Problems []string `json:"problems"`
+	// Warnings need attention, though no frame is being lost.
+	Warnings []string              `json:"warnings"`
 	Ports    []PortStatus          `json:"ports"`
 	Bridges  []router.BridgeStatus `json:"bridges"`
 	Routes   []router.RuleStatus   `json:"routes"`
+	Notifies []router.NotifyStatus `json:"notifies"`
+	// PeerPorts has what each peer says of its own ports.
+	PeerPorts []router.PeerPorts `json:"peer_ports"`
 }
 
 // PortStatus is the report on a port, over all the processes that have served it.
@@ -38,7 +42,8 @@ type PortStatus struct {
 	State  sdk.State `json:"state"`
 	Reason string    `json:"reason,omitempty"`
 	// PID is the driver's, or 0.
-	PID      int    `json:"pid"`
+	PID int `json:"pid"`
+	// Restarts counts the deaths of its driver, and the restarts by a reload.
 	Restarts uint64 `json:"restarts"`
 
 	In  Ingress `json:"in"`
@@ -47,6 +52,7 @@ type PortStatus struct {
 	Counters sdk.Counts         `json:"counters"`
 	Gauges   map[string]float64 `json:"gauges,omitempty"`
 	Notes    []string           `json:"notes,omitempty"`
+	Devices  []sdk.DeviceStatus `json:"devices,omitempty"`
 	Peers    []sdk.PeerStatus   `json:"peers,omitempty"`
 }
 
@@ -86,12 +92,12 @@ func (g *Gateway) Status() (Status, error) {
 		reports := current.reports()
 		var routed router.Snapshot
 		var wires []wire
-		var loops []string
+		var ofRules []finding
 		ran := g.loop.do(func() {
 			if g.current.Load() != current {
 				return
 			}
-			routed, loops = g.loop.router.Snapshot(g.loop.now), g.loop.router.Loops(g.loop.now)
+			routed, ofRules = g.loop.router.Snapshot(g.loop.now), g.loop.ruleFindings()
 			for _, w := range g.loop.wires {
 				wires = append(wires, *w)
 			}
@@ -100,7 +106,7 @@ func (g *Gateway) Status() (Status, error) {
 			return Status{}, ErrStopped
 		}
 		if wires != nil { // else a reload came between
-			return g.compose(current, reports, routed.Status(), wires, loops), nil
+			return g.compose(current, reports, routed.Status(), wires, ofRules), nil
 		}
 	}
 }
@@ -117,25 +123,22 @@ func (gen *generation) reports() []host.Report {
 	return reports
 }
 
-func (g *Gateway) compose(gen *generation, reports []host.Report, routed router.Status, wires []wire, loops []string) Status {
+func (g *Gateway) compose(gen *generation, reports []host.Report, routed router.Status, wires []wire, ofRules []finding) Status {
 	s := Status{Gateway: gen.config.Gateway.Name, PID: os.Getpid(), UptimeSeconds: time.Since(g.started).Seconds(),
-		Reloads: g.reloads.Load(), Problems: append([]string{}, loops...), Bridges: routed.Bridges, Routes: routed.Routes}
+		Reloads: g.reloads.Load(), Problems: []string{}, Warnings: []string{},
+		Bridges: routed.Bridges, Routes: routed.Routes, Notifies: routed.Notifies, PeerPorts: routed.Peers}
+	for _, f := range g.findings(gen, reports, ofRules) {
+		if f.problem {
+			s.Problems = append(s.Problems, f.Text)
+		} else {
+			s.Warnings = append(s.Warnings, f.Text)
+		}
+	}
 	for i, r := range reports {
 		c := gen.config.Ports[i]
 		p := PortStatus{Name: c.Name, Driver: c.Driver, Bus: c.Setup.Info.Bus, State: r.State, Reason: r.Reason,
 			PID: r.PID, Restarts: r.Restarts, In: Ingress{routed.Ports[i], r.RxDropped}, Out: egress(&r, &wires[i]),
-			Counters: r.Counters, Gauges: r.Gauges, Notes: r.Notes, Peers: r.Peers}
-		if p.State == "" {
-			p.State, p.Reason = sdk.Down, "starting"
-		}
-		if p.State != sdk.Up {
-			s.Problems = append(s.Problems, fmt.Sprintf("port %s is %s: %s", p.Name, p.State, p.Reason))
-		}
-		for _, peer := range p.Peers {
-			if !peer.Up && p.State != sdk.Down {
-				s.Problems = append(s.Problems, fmt.Sprintf("peer %s/%s is down: %s", p.Name, peer.Name, peer.Reason))
-			}
-		}
+			Counters: r.Counters, Gauges: r.Gauges, Notes: r.Notes, Devices: r.Devices, Peers: r.Peers}
 		s.Ports = append(s.Ports, p)
 	}
 	return s

@@ -3,40 +3,64 @@ package gateway
 import (
 	"time"
 
+	"github.com/fieldgw/fieldgw/core/host"
 	"github.com/fieldgw/fieldgw/core/router"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
-// watchLoops tells the router of overloaded buses, which may be a loop's doing, and logs when
-// a loop appears and when it is gone.
-func (g *Gateway) watchLoops() {
-	known := 0
-	for ticks := time.Tick(router.BacklogEvery); ; {
+const watchEvery = router.BacklogEvery
+
+// watch follows the gateway's health whether or not anyone asks. It also tells the router of
+// overloaded buses, which may be a loop's doing.
+func (g *Gateway) watch() {
+	meter := newLossMeter()
+	var lasting []finding
+	for ticks := time.Tick(watchEvery); ; {
 		select {
 		case <-g.quit:
 			return
 		case <-ticks:
 		}
-		backlogs := map[*wire]uint64{}
-		for _, p := range g.current.Load().ports {
-			if last := p.supervisor.LastReport(); last.State == sdk.Up && len(last.Peers) == 0 {
-				backlogs[p.wire] = last.Queued
-			}
+		current := g.current.Load()
+		reports := make([]host.Report, len(current.ports))
+		for i, p := range current.ports {
+			reports[i] = p.supervisor.LastReport()
 		}
-		var loops []string
+		var ofRules []finding
+		var lost map[router.Loss]uint64
 		g.loop.do(func() {
-			for i, w := range g.loop.wires {
-				g.loop.router.Backlog(i, backlogs[w], g.loop.now)
+			if g.current.Load() == current {
+				ofRules, lost = g.loop.look(reports), g.loop.router.TakeLosses()
 			}
-			loops = g.loop.router.Loops(g.loop.now)
 		})
-		if len(loops) > known {
-			for _, loop := range loops {
-				g.log.Warn(loop)
-			}
-		} else if len(loops) == 0 && known > 0 {
-			g.log.Info("no loop is seen any more")
+		if lost == nil { // a reload came between
+			continue
 		}
-		known = len(loops)
+		now := time.Now()
+		for loss, frames := range lost {
+			meter.add(loss, frames, now)
+		}
+		for i, r := range reports {
+			meter.addTotals(lostComing, current.config.Ports[i].Name, r.RxDropped, now)
+			meter.addTotals(lostLeaving, current.config.Ports[i].Name, r.TxDropped, now)
+		}
+		losses := meter.findings(now)
+		g.health.mu.Lock()
+		g.health.losses = losses
+		g.health.mu.Unlock()
+		lasting = g.recordChanges(lasting, g.findings(current, reports, ofRules))
 	}
+}
+
+// look is the loop's part of a watch. It adds the core's own drops to the reports.
+func (l *loop) look(reports []host.Report) []finding {
+	for i, w := range l.wires {
+		var backlog uint64
+		if reports[i].State != sdk.Down {
+			backlog = reports[i].Queued
+		}
+		l.router.Backlog(i, backlog, l.now)
+		reports[i].TxDropped["driver_busy"] += w.busy
+	}
+	return l.ruleFindings()
 }

@@ -3,6 +3,7 @@ package host
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/internal/plugin/control"
@@ -26,6 +27,9 @@ type Report struct {
 	Restarts uint64
 	// Unknown counts the frames that a driver was given and died without reporting on.
 	Unknown uint64
+	// Deaths are the latest times at which a running driver died, and LastDeath is why.
+	Deaths    []time.Time
+	LastDeath string
 }
 
 // ledger adds the running driver's counters to those of its predecessors.
@@ -34,6 +38,8 @@ type ledger struct {
 	latest sdk.Status
 	// asked and answered number the calls, so that a late answer cannot turn counters back.
 	asked, answered uint64
+	// events is the Seq of the running driver's last event that is in the journal.
+	events uint64
 }
 
 func addCounts(sum, more sdk.Counts) sdk.Counts {
@@ -77,7 +83,7 @@ func (l *ledger) close(how ending, given, unsent uint64) {
 	if how == killed {
 		lost = min(unsent, unsettled)
 	}
-	l.latest.Accepted = given
+	l.latest.Accepted, l.events = given, 0
 	l.past = l.total()
 	l.past.Unknown += unsettled - lost
 	l.past.TxDropped = addCounts(l.past.TxDropped, sdk.Counts{"driver_down": lost})
@@ -133,49 +139,28 @@ func (s *Supervisor) fetch(ctx context.Context, process *control.Process, method
 	if err := process.Call(ctx, method, control.Empty{}, &status); err != nil {
 		return err
 	}
+	// The order of states must be kept, and mu must not be held while the loop is waited for.
+	s.entering.Lock()
+	defer s.entering.Unlock()
+	if wire, wants := s.wire.(StateWire); s.enter(process, method, number, &status) && wants {
+		wire.StateReported(status.State)
+	}
+	return nil
+}
+
+// enter returns whether the port's state has changed.
+func (s *Supervisor) enter(process *control.Process, method string, number uint64, status *sdk.Status) (changed bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if method == control.Close {
 		number = s.ledger.asked // nothing is newer than the last word
 	} else if number <= s.ledger.answered {
-		return nil
+		return false
 	}
 	if s.process == process {
-		if method != control.Close {
-			s.logChanges(&s.ledger.latest, &status)
-		}
-		s.ledger.latest, s.ledger.answered = status, number
+		s.recordEvents(status.Events)
+		changed = method != control.Close && s.recordChanges(&s.ledger.latest, status)
+		s.ledger.latest, s.ledger.answered = *status, number
 	}
-	return nil
-}
-
-// logChanges goes by the state alone, as a reason may hold a changing count.
-func (s *Supervisor) logChanges(was, now *sdk.Status) {
-	switch {
-	case now.State == was.State && was.Reason != "starting":
-	case now.State == sdk.Up:
-		s.log.Info("port is up")
-	default:
-		s.log.Warn("port is "+string(now.State), "reason", now.Reason)
-	}
-	for i, peer := range now.Peers {
-		switch wasUp := i < len(was.Peers) && was.Peers[i].Up; {
-		case peer.Up && !wasUp:
-			s.log.Info("peer is up", "peer", peer.Name, "address", peer.Address)
-		case !peer.Up && wasUp:
-			s.log.Warn("peer is lost", "peer", peer.Name, "reason", peer.Reason)
-		}
-	}
-}
-
-func (s *Supervisor) noteDown(cause error, restarting bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if restarting {
-		s.ledger.past.Restarts++
-		if cause.Error() != s.ledger.latest.Reason { // the same failure again is no news
-			s.log.Error("port is down; restarting its driver", "reason", cause.Error())
-		}
-	}
-	s.ledger.latest.Reason = cause.Error()
+	return changed
 }

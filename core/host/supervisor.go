@@ -27,6 +27,10 @@ const (
 	// stableAfter is how long a driver must have run for restarts to be quick again.
 	stableAfter = 3 * time.Second
 	healthEvery = 500 * time.Millisecond
+	// refreshEvery keeps a port that changes its state very often from being asked as often.
+	refreshEvery = 20 * time.Millisecond
+	// closeTimeout leaves a port its sdk.FinishTime, and keeps a stop within a second.
+	closeTimeout = 800 * time.Millisecond
 )
 
 // Wire is the core's end of a port's frame socket.
@@ -35,6 +39,11 @@ type Wire interface {
 	// or with none if that is negative. It returns how many frames the old socket was
 	// given, and how many of those never left the core. broken receives why the new one ended.
 	Replace(fd int) (given, unsent uint64, broken <-chan error)
+}
+
+// StateWire is a Wire that wants to know when a driver reports another state.
+type StateWire interface {
+	StateReported(state sdk.State)
 }
 
 // Job is what a Supervisor is to run.
@@ -52,6 +61,9 @@ type Supervisor struct {
 	log     *slog.Logger
 	stop    context.CancelFunc
 	stopped chan struct{}
+	refresh chan struct{}
+
+	entering sync.Mutex
 
 	mu      sync.Mutex
 	job     Job
@@ -61,7 +73,15 @@ type Supervisor struct {
 
 // NewSupervisor returns a supervisor that runs nothing yet.
 func NewSupervisor(catalog Catalog, wire Wire, log *slog.Logger) *Supervisor {
-	return &Supervisor{catalog: catalog, wire: wire, log: log}
+	return &Supervisor{catalog: catalog, wire: wire, log: log, refresh: make(chan struct{}, 1), ledger: ledger{latest: sdk.Status{State: sdk.Down, Reason: "starting"}}}
+}
+
+// Refresh has the driver asked for its status soon. It never waits.
+func (s *Supervisor) Refresh() {
+	select {
+	case s.refresh <- struct{}{}:
+	default:
+	}
 }
 
 // socket is a frame socket whose core end is attached. Frames wait in it, within their
@@ -76,8 +96,11 @@ type socket struct {
 func (s *Supervisor) Start(job Job) <-chan struct{} {
 	ctx, stop := context.WithCancel(context.Background())
 	tried := make(chan struct{})
-	s.stop, s.stopped = stop, make(chan struct{})
 	s.mu.Lock()
+	if s.stop != nil {
+		s.ledger.past.Restarts++
+	}
+	s.stop, s.stopped = stop, make(chan struct{})
 	s.job, s.ledger.latest = job, downStatus(job.Port, "starting")
 	s.mu.Unlock()
 	go s.supervise(ctx, s.replaceSocket(true, neverOpened), sync.OnceFunc(func() { close(tried) }))
@@ -86,8 +109,10 @@ func (s *Supervisor) Start(job Job) <-chan struct{} {
 
 // Stop closes the port and returns when its driver is gone. Its counters stay.
 func (s *Supervisor) Stop() {
-	s.stop()
-	<-s.stopped
+	if s.stop != nil {
+		s.stop()
+		<-s.stopped
+	}
 }
 
 func (s *Supervisor) supervise(ctx context.Context, next socket, tried func()) {
@@ -97,7 +122,7 @@ func (s *Supervisor) supervise(ctx context.Context, next socket, tried func()) {
 		began := time.Now()
 		ending, cause := s.runOnce(ctx, next, tried)
 		next = s.replaceSocket(ctx.Err() == nil, ending)
-		s.noteDown(cause, ctx.Err() == nil)
+		s.noteDown(cause, ctx.Err() == nil, ending)
 		tried()
 		if ending != neverOpened && time.Since(began) > stableAfter {
 			backOff = firstBackOff
@@ -124,6 +149,8 @@ func (s *Supervisor) replaceSocket(wanted bool, how ending) socket {
 	if wanted {
 		coreEnd, next.driverEnd, next.err = pipe.Pair()
 	}
+	s.entering.Lock()
+	defer s.entering.Unlock()
 	given, unsent, broken := s.wire.Replace(coreEnd)
 	next.broken = broken
 	s.mu.Lock()
@@ -154,11 +181,12 @@ func (s *Supervisor) runOnce(ctx context.Context, frames socket, opened func()) 
 	s.mu.Lock()
 	s.process = process
 	s.mu.Unlock()
-	if err = s.call(ctx, process, control.Status); err == nil {
+	if err = s.call(ctx, process); err == nil {
 		opened()
 		err = s.monitor(ctx, process, frames.broken)
 	}
-	if ctx.Err() != nil && s.call(context.Background(), process, control.Close) == nil {
+	closePort := func(ctx context.Context) error { return s.fetch(ctx, process, control.Close) }
+	if ctx.Err() != nil && patiently(context.Background(), closeTimeout, closePort) == nil {
 		process.Stop()
 		return closed, errors.New("stopped")
 	}
@@ -199,20 +227,23 @@ func (s *Supervisor) monitor(ctx context.Context, process *control.Process, brok
 		case err := <-broken:
 			return err
 		case <-health.C:
-			if err := s.call(ctx, process, control.Status); err != nil {
-				return err
-			}
+		case <-s.refresh:
+		}
+		if err := s.call(ctx, process); err != nil {
+			return err
+		}
+		if len(s.refresh) > 0 {
+			time.Sleep(refreshEvery)
 		}
 	}
 }
 
 var errFrozen = errors.New("it did not answer")
 
-// patiently runs call, and cancels it when the freeze timeout has passed. That is counted
+// patiently runs call, and cancels it when the timeout has passed. That is counted
 // in ticks, so that a pause of the core itself is not held against the driver.
-func (s *Supervisor) patiently(ctx context.Context, call func(context.Context) error) error {
+func patiently(ctx context.Context, timeout time.Duration, call func(context.Context) error) error {
 	const ticks = 8
-	timeout := s.currentJob().FreezeTimeout
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	answer := make(chan error, 1)
@@ -231,14 +262,19 @@ func (s *Supervisor) patiently(ctx context.Context, call func(context.Context) e
 	return fmt.Errorf("%w within %v", errFrozen, timeout)
 }
 
-func (s *Supervisor) call(ctx context.Context, process *control.Process, method string) error {
-	return s.patiently(ctx, func(ctx context.Context) error { return s.fetch(ctx, process, method) })
+func (s *Supervisor) call(ctx context.Context, process *control.Process) error {
+	return patiently(ctx, s.currentJob().FreezeTimeout, func(ctx context.Context) error { return s.fetch(ctx, process, control.Status) })
 }
 
 func (s *Supervisor) currentJob() Job {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.job
+}
+
+// Differ reports whether a port's options, or the files that they name, have changed.
+func Differ(was, now *config.Port) bool {
+	return now.Setup.Fingerprint != was.Setup.Fingerprint || !reflect.DeepEqual(now.Spec, was.Spec)
 }
 
 // Update hands the supervisor a new job, if the running driver can go on with it.
@@ -252,10 +288,10 @@ func (s *Supervisor) Update(job Job) bool {
 		(!builtin && (job.Plugins.Dir != was.Plugins.Dir || !bytes.Equal(job.Plugins.Pins[job.Port.Driver], was.Plugins.Pins[job.Port.Driver]))) {
 		return false
 	}
-	if job.Port.Setup.Fingerprint != was.Port.Setup.Fingerprint || !reflect.DeepEqual(job.Port.Spec, was.Port.Spec) {
+	if Differ(was.Port, job.Port) {
 		var reply control.UpdateReply
 		update := func(ctx context.Context) error { return process.Call(ctx, control.Update, job.Port.Spec, &reply) }
-		if process == nil || s.patiently(context.Background(), update) != nil || !reply.Updated {
+		if process == nil || patiently(context.Background(), was.FreezeTimeout, update) != nil || !reply.Updated {
 			return false
 		}
 	}

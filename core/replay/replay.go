@@ -91,6 +91,7 @@ func Run(ctx context.Context, c *config.Config, log *canlog.Reader, options Opti
 	p.Filtered, p.Dropped, p.Refused = map[string]int{}, map[string]int{}, map[string]int{}
 	p.router = router.New(c, p, 1)
 	p.router.Observer = p
+	p.router.AssumeUp()
 	err = errors.Join(p.play(ctx, log, entrances), p.out.Flush())
 	if len(entrances.merged) > 1 {
 		p.Merged = entrances.merged

@@ -87,7 +87,7 @@ func (r *Router) bridgeFrame(from *endpoint, f *frame.Frame, now frame.Time) *pi
 	r.serial++
 	r.targets = r.targets[:0]
 	for _, m := range from.members {
-		if stop := r.choose(m, f, now); stop != stopNoRoute {
+		if stop := r.choose(from, m, f, now); stop != stopNoRoute {
 			r.decide("bridge", m.bridge.Name, m.bridge.tally, stop)
 			fate = combine(fate, stop)
 		}
@@ -111,7 +111,7 @@ func (r *Router) bridgeFrame(from *endpoint, f *frame.Frame, now frame.Time) *pi
 
 // choose adds one bridge's targets. It returns stopNoRoute for a frame of a bus that
 // the bridge does not carry.
-func (r *Router) choose(from *member, f *frame.Frame, now frame.Time) *pipeline.Stop {
+func (r *Router) choose(source *endpoint, from *member, f *frame.Frame, now frame.Time) *pipeline.Stop {
 	b := from.bridge
 	if !from.reaches(f) {
 		return stopNoRoute
@@ -136,8 +136,7 @@ func (r *Router) choose(from *member, f *frame.Frame, now frame.Time) *pipeline.
 		case m.place == blocked:
 			stop = combine(stop, stopLoop)
 		default:
-			stop = nil
-			r.aim(m)
+			stop = combine(stop, r.aim(m, source, f))
 		}
 	}
 	return stop
@@ -163,13 +162,20 @@ func (b *bridge) denies(f *frame.Frame) bool {
 	return (b.Allow != nil && !b.Allow.Matches(f)) || (b.Deny != nil && b.Deny.Matches(f))
 }
 
-func (r *Router) aim(m *member) {
+// aim adds the member's paths to the targets, or says why none may get the frame.
+func (r *Router) aim(m *member, from *endpoint, f *frame.Frame) *pipeline.Stop {
+	stop := stopLocal
 	for _, e := range m.paths {
+		barred := e.bar(from, f)
+		if stop = combine(stop, barred); barred != nil {
+			continue
+		}
 		if e.serial != r.serial {
 			e.serial = r.serial
 			r.targets = append(r.targets, target{e, m.bridge})
 		}
 	}
+	return stop
 }
 
 func (b *bridge) learn(from *member, f *frame.Frame, now frame.Time) {

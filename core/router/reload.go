@@ -2,7 +2,9 @@ package router
 
 import (
 	"slices"
+	"time"
 
+	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/lookup"
 	"github.com/fieldgw/fieldgw/frame"
 )
@@ -16,23 +18,9 @@ func (r *Router) Inherit(old *Router, now frame.Time) {
 		r.origins = old.origins
 	}
 	r.lapped, r.due = old.lapped, now
-	routes := map[string]*route{}
-	for _, rt := range old.routes {
-		routes[rt.rule.Name] = rt
-	}
-	for _, rt := range r.routes {
-		if was := routes[rt.rule.Name]; was != nil {
-			if rt.tally = was.tally; rt.fingerprint == was.fingerprint {
-				rt.steps = was.steps
-			}
-		}
-	}
-	for _, n := range r.notices {
-		n.up = anyUp(n.paths)
-		if i := slices.IndexFunc(old.notices, func(was *notice) bool { return was.Name == n.Name }); i >= 0 {
-			n.up = old.notices[i].up
-		}
-	}
+	r.slots, r.losses = old.slots, old.losses
+	r.inheritRoutes(old)
+	r.inheritNotices(old)
 	var probed []heldFrame
 	for _, was := range old.bridges {
 		i := slices.IndexFunc(r.bridges, func(b *bridge) bool { return b.Name == was.Name })
@@ -55,7 +43,87 @@ func (r *Router) Inherit(old *Router, now frame.Time) {
 	for _, s := range r.merger.waiting {
 		s.held = rehome(old, s.held, successors)
 	}
-	r.notify(now)
+	r.prepare(now)
+	r.retireLastFrames(old, successors, now)
+	r.changed(now)
+}
+
+// Resets names the routes whose steps have lost their state in Inherit.
+func (r *Router) Resets() []string { return r.resets }
+
+func (r *Router) inheritRoutes(old *Router) {
+	routes := map[string]*route{}
+	for _, rt := range old.routes {
+		routes[rt.rule.Name] = rt
+	}
+	for _, rt := range r.routes {
+		was := routes[rt.rule.Name]
+		if was == nil {
+			continue
+		}
+		if rt.tally = was.tally; rt.fingerprint == was.fingerprint {
+			rt.steps = was.steps
+			if rt.findFailsafe(); rt.failsafe != nil {
+				rt.failsafe.quiet = was.failsafe.quiet
+			}
+		} else if len(was.steps) > 0 {
+			r.resets = append(r.resets, rt.rule.Name)
+		}
+	}
+}
+
+func (r *Router) inheritNotices(old *Router) {
+	for _, n := range r.notices {
+		was, _ := old.noticeNamed(n.Name)
+		if was == nil {
+			if anyUp(n.paths) && len(n.listeners) == 0 { // that contact is no news
+				n.phase = inControl
+			}
+			continue
+		}
+		if n.noticeState = was.noticeState; n.phase == latched && !n.Latch {
+			n.phase = lost
+		}
+		for _, l := range n.listeners {
+			if i := slices.IndexFunc(was.listeners, func(other *listener) bool { return other.Fingerprint == l.Fingerprint }); i >= 0 {
+				l.heardAt, l.quiet = was.listeners[i].heardAt, was.listeners[i].quiet
+			} else if n.phase == inControl { // it stays armed, so the new frame must come in time
+				l.heardAt = r.due
+			}
+		}
+	}
+	for _, p := range r.ports { // only a notice can lift a bar
+		for _, e := range p.all() {
+			if !slices.ContainsFunc(r.notices, func(n *notice) bool { return n.stops() && slices.Contains(n.paths, e) }) {
+				e.since = min(e.since, r.due)
+			}
+		}
+	}
+}
+
+// retireLastFrames takes back the old last frames. A target that no route serves any more gets its
+// safe values now, or it would keep its last ones for ever.
+func (r *Router) retireLastFrames(old *Router, successors map[*endpoint]*endpoint, now frame.Time) {
+	type served struct {
+		to   *endpoint
+		flow frame.Flow
+	}
+	still := map[served]bool{}
+	for _, rt := range r.failsafes {
+		for _, slot := range rt.failsafe.slots {
+			still[served{slot.to, slot.frame.Flow()}] = true
+		}
+	}
+	for slot := range old.lastSlots {
+		to := successors[slot.to]
+		if to == nil {
+			continue
+		}
+		r.safe.SetLastFrame(to.Port, slot.number, nil)
+		if f := slot.frame; slot.number < firstNoticeSlot && !still[served{to, f.Flow()}] {
+			r.originate([]*endpoint{to}, f, &config.Rule{MaxAge: time.Duration(f.Deadline)}, now)
+		}
+	}
 }
 
 // inheritPorts returns the new endpoint of each old one that is still there.
@@ -66,11 +134,11 @@ func (r *Router) inheritPorts(old *Router) map[*endpoint]*endpoint {
 		if at < 0 {
 			continue
 		}
-		p.tally = old.ports[at].tally
+		p.tally, p.state = old.ports[at].tally, old.ports[at].state
 		for _, e := range p.endpoints {
 			for _, was := range old.ports[at].endpoints {
 				if e != nil && was != nil && e.name == was.name {
-					e.up, successors[was] = was.up, e
+					e.up, e.upAt, e.since, e.report, successors[was] = was.up, was.upAt, was.since, was.report, e
 				}
 			}
 		}

@@ -19,6 +19,7 @@ type route struct {
 	emits    bool
 	salt     uint32
 	tally    tally
+	failsafe *safeValues // nil without such a step
 
 	fingerprint string
 }
@@ -50,6 +51,9 @@ func (r *Router) buildRoutes() {
 				rt.emits, r.emitters = true, append(r.emitters, rt)
 			}
 		}
+		if rt.findFailsafe(); rt.failsafe != nil {
+			r.failsafes = append(r.failsafes, rt)
+		}
 		r.routes = append(r.routes, rt)
 	}
 	// The peers of a port mostly have the same routes, and then share an index.
@@ -68,7 +72,7 @@ func (r *Router) buildRoutes() {
 	}
 }
 
-func (r *Router) routeFrame(entry routeEntry, f *frame.Frame, now frame.Time) *pipeline.Stop {
+func (r *Router) routeFrame(from *endpoint, entry routeEntry, f *frame.Frame, now frame.Time) *pipeline.Stop {
 	rt, w := entry.route, &r.work
 	*w = *f
 	applyRule(w, &rt.rule)
@@ -79,20 +83,67 @@ func (r *Router) routeFrame(entry routeEntry, f *frame.Frame, now frame.Time) *p
 		// Each route sends its own copy, which the next gateway must not take for a duplicate.
 		w.Origin.Stream += rt.salt
 	}
-	stop := stopExpired
-	if !w.Expired(now) {
+	var stop *pipeline.Stop
+	if w.Expired(now) {
+		stop = stopExpired
+	} else if len(r.notices) > 0 && len(rt.steps) > 0 {
+		stop = rt.bar(from, f)
+	}
+	if stop == nil {
 		r.context = pipeline.Context{Now: now, Source: entry.source}
-		stop = r.finish(rt, rt.steps, w)
+		stop = r.finish(rt, rt.steps, from, w)
 	}
 	r.decide("route", rt.rule.Name, &rt.tally, stop)
 	if rt.emits {
+		r.touch(rt)
 		r.scheduleEmitters(rt)
 	}
 	return stop
 }
 
-// finish runs the remaining steps and sends the result.
-func (r *Router) finish(rt *route, steps []pipeline.Step, f *frame.Frame) *pipeline.Stop {
+// bar keeps a frame from the steps, which could keep its values, if any target must not get
+// them or if none is open.
+func (rt *route) bar(from *endpoint, f *frame.Frame) *pipeline.Stop {
+	stop := stopLatched
+	for _, e := range rt.to {
+		barred := e.bar(from, f)
+		if barred == nil {
+			stop = nil
+		} else if slices.ContainsFunc(e.guards, func(n *notice) bool { return n.phase != latched && n.bars(from, f) }) {
+			return barred
+		}
+	}
+	return stop
+}
+
+// finish runs the remaining steps and sends the result. from is nil if a step has made the frame.
+func (r *Router) finish(rt *route, steps []pipeline.Step, from *endpoint, f *frame.Frame) *pipeline.Stop {
+	stop := r.translate(rt, steps, f)
+	if stop != nil {
+		return stop
+	}
+	if rt.failsafe != nil && f.Has(frame.State) { // the step knows best when its state is no longer good
+		f.Watch = 0
+	}
+	to := rt.to
+	if len(r.notices) > 0 {
+		to = r.open[:0]
+		for _, e := range rt.to {
+			if barred := e.bar(from, f); barred != nil {
+				stop = barred
+			} else {
+				to = append(to, e)
+			}
+		}
+		if r.open = to; len(to) == 0 {
+			return stop
+		}
+	}
+	r.sendAll(to, f)
+	return nil
+}
+
+func (r *Router) translate(rt *route, steps []pipeline.Step, f *frame.Frame) *pipeline.Stop {
 	for _, step := range steps {
 		if stop := step.Apply(f, &r.context); stop != nil {
 			return stop
@@ -107,7 +158,6 @@ func (r *Router) finish(rt *route, steps []pipeline.Step, f *frame.Frame) *pipel
 	if rt.priority >= 0 {
 		f.Priority = uint8(rt.priority)
 	}
-	r.sendAll(rt.to, f)
 	return nil
 }
 
@@ -116,6 +166,7 @@ func (r *Router) emit(rt *route, now frame.Time) {
 		emitter, ok := step.(pipeline.Emitter)
 		for ok && emitter.Due() <= now {
 			w := &r.work
+			r.touch(rt)
 			if *w = (frame.Frame{Data: r.buffer[:0]}); !emitter.Emit(w, now) {
 				continue
 			}
@@ -124,7 +175,12 @@ func (r *Router) emit(rt *route, now frame.Time) {
 			}
 			applyRule(w, &rt.rule)
 			r.context = pipeline.Context{Now: now, Source: -1}
-			r.decide("route", rt.rule.Name, &rt.tally, r.finish(rt, rt.steps[i+1:], w))
+			if failsafe, ok := step.(pipeline.Failsafe); ok && failsafe.Substituted() {
+				r.context.Safe, w.Watch = true, frame.SafeWatch
+			} else if rt.failsafe != nil {
+				w.Watch = rt.failsafe.watch
+			}
+			r.decide("route", rt.rule.Name, &rt.tally, r.finish(rt, rt.steps[i+1:], nil, w))
 		}
 	}
 	r.scheduleEmitters(rt)

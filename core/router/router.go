@@ -4,6 +4,7 @@
 // A frame passes these stages, in the order in which it came from its port or peer:
 //
 //	admit    is it possible, and has it come full circle?   router.go
+//	heed     is its source under control?                    notice.go, cause.go
 //	merge    a second copy from a redundant link stops here  merge.go, paths.go
 //	watch    a suspected loop is probed                      loop.go, package loop
 //	bridge   learn, filter, look up or flood                 bridge.go
@@ -15,6 +16,7 @@ import (
 	"math/rand/v2"
 
 	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/core/journal"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
@@ -58,9 +60,12 @@ var (
 type Router struct {
 	// Observer may be set, or changed between calls.
 	Observer Observer
+	// Happened, if set, is told of safe states as they are entered and left.
+	Happened func(journal.Event)
 
 	config  *config.Config
 	out     Output
+	safe    SafeOutput // nil if out is none
 	gateway uint32
 	random  *rand.Rand
 
@@ -69,6 +74,15 @@ type Router struct {
 	routes   []*route
 	emitters []*route
 	notices  []*notice
+	// failsafes are the routes that have safe values, and dirty those that have just been at work.
+	failsafes, dirty []*route
+	// slots and watched count the numbers given out for last frames and for sources.
+	slots, watched int
+	report         []byte // on the ports, for the peers
+	losses         map[Loss]uint64
+	resets         []string
+
+	prepared, stopped, assumeUp bool
 
 	origins origins
 	merger  merger
@@ -80,6 +94,7 @@ type Router struct {
 	// serial numbers the frames, so that an endpoint knows whether it has this one.
 	serial  uint64
 	targets []target
+	open    []*endpoint
 	work    frame.Frame
 	buffer  [frame.MaxPayload]byte
 	context pipeline.Context
@@ -89,6 +104,7 @@ type port struct {
 	info      *sdk.PortInfo
 	endpoints []*endpoint // by Frame.Peer; a link's first is nil
 	tally     *tally
+	state     sdk.State
 	backlog   uint64 // the last that was reported
 }
 
@@ -101,6 +117,16 @@ type endpoint struct {
 	port    *port
 	up      bool
 	serial  uint64
+
+	// since is the earliest that a frame from here may have entered.
+	since     frame.Time
+	watch     uint8 // for its frames; 0 unless a notify watches it
+	listeners []*listener
+	// guards are the notices that have it as a target.
+	guards []*notice
+	// upAt is when a peer last came up, and report what it has said of its ports since.
+	upAt   frame.Time
+	report PeerPorts
 
 	members []*member
 	index   *match.Index // of routes
@@ -117,6 +143,8 @@ type endpoint struct {
 func New(c *config.Config, out Output, seed uint64) *Router {
 	r := &Router{config: c, out: out, gateway: frame.GatewayID(c.Gateway.Name), random: rand.New(rand.NewPCG(seed, 0))}
 	r.origins.streams, r.merger.streams = map[uint32]*frame.Origin{}, map[streamKey]*stream{}
+	r.safe, _ = out.(SafeOutput)
+	r.losses = map[Loss]uint64{}
 	for i, cp := range c.Ports {
 		p := &port{info: &cp.Setup.Info, tally: &tally{}, endpoints: make([]*endpoint, 1+len(cp.Setup.Info.Peers))}
 		for peer := range p.endpoints {
@@ -138,7 +166,7 @@ func New(c *config.Config, out Output, seed uint64) *Router {
 	r.buildRoutes()
 	r.groupPaths()
 	for _, n := range c.Notices {
-		r.notices = append(r.notices, &notice{Notice: n, paths: r.endpointsOf(n.Paths), to: r.endpointsOf(n.To)})
+		r.notices = append(r.notices, r.newNotice(n))
 	}
 	return r
 }
@@ -149,6 +177,14 @@ func (r *Router) endpointsOf(list []config.Endpoint) []*endpoint {
 		endpoints[i] = r.ports[e.Port].endpoints[e.Peer]
 	}
 	return endpoints
+}
+
+// all returns the field port itself, or a link's peers.
+func (p *port) all() []*endpoint {
+	if p.endpoints[0] == nil {
+		return p.endpoints[1:]
+	}
+	return p.endpoints
 }
 
 func (p *port) endpoint(peer uint16) *endpoint {
@@ -177,6 +213,8 @@ func (r *Router) Route(port int, f *frame.Frame, now frame.Time) {
 		stop = stopInvalid
 	case !link && f.Bus != p.info.Bus:
 		stop = stopWrongBus
+	case !r.heed(from, f, now):
+		stop = r.tooEarly()
 	case !link:
 		r.watch(from, f, now)
 	case f.Origin.Gateway == r.gateway:
@@ -194,19 +232,41 @@ func (r *Router) Route(port int, f *frame.Frame, now frame.Time) {
 	}
 }
 
+// heed shows the frame to those who wait for it, unless it is from before its source's return.
+func (r *Router) heed(from *endpoint, f *frame.Frame, now frame.Time) bool {
+	if f.Watch = from.watch; f.Entered < from.since {
+		return false
+	}
+	for _, l := range from.listeners {
+		r.hear(l, from, f, now)
+	}
+	return true
+}
+
+func (r *Router) tooEarly() *pipeline.Stop {
+	if r.stopped {
+		return stopStopping
+	}
+	return stopControlLost
+}
+
 // forward offers the frame to every rule. Its fate is the best that any gave it,
 // except that a loss is not hidden behind a filter.
 func (r *Router) forward(from *endpoint, f *frame.Frame, now frame.Time) {
+	if f.Entered < from.since { // it was being held when control was lost
+		r.settle(from.Endpoint, f, r.tooEarly())
+		return
+	}
 	fate := stopNoRoute
 	if len(from.members) > 0 {
 		fate = r.bridgeFrame(from, f, now)
 	}
 	if from.index != nil {
 		for _, i := range from.index.Find(f) {
-			fate = combine(fate, r.routeFrame(from.routes[i], f, now))
+			fate = combine(fate, r.routeFrame(from, from.routes[i], f, now))
 		}
 	}
-	r.settle(from.Endpoint, f, fate)
+	r.conclude(from.Endpoint, f, fate)
 }
 
 func combine(fate, stop *pipeline.Stop) *pipeline.Stop {
@@ -216,7 +276,13 @@ func combine(fate, stop *pipeline.Stop) *pipeline.Stop {
 	return fate
 }
 
+// settle ends the way of a frame that no rule has seen.
 func (r *Router) settle(from config.Endpoint, f *frame.Frame, stop *pipeline.Stop) {
+	r.countLoss("port", r.config.Ports[from.Port].Name, stop)
+	r.conclude(from, f, stop)
+}
+
+func (r *Router) conclude(from config.Endpoint, f *frame.Frame, stop *pipeline.Stop) {
 	r.ports[from.Port].tally.count(stop)
 	if r.Observer != nil {
 		r.Observer.Settled(from, f, stop)
@@ -226,6 +292,7 @@ func (r *Router) settle(from config.Endpoint, f *frame.Frame, stop *pipeline.Sto
 func (r *Router) decide(kind, rule string, t *tally, stop *pipeline.Stop) {
 	t.entered++
 	t.count(stop)
+	r.countLoss(kind, rule, stop)
 	if r.Observer != nil {
 		r.Observer.Decided(kind, rule, stop)
 	}
@@ -234,10 +301,28 @@ func (r *Router) decide(kind, rule string, t *tally, stop *pipeline.Stop) {
 // Tick does what is due, and returns when it must be called again. Call it after
 // Route and Peer too, as they can bring that time forward.
 func (r *Router) Tick(now frame.Time) frame.Time {
-	if now < r.due {
-		return r.due
+	if r.stopped {
+		return frame.Never
 	}
-	r.due = frame.Never
+	if now >= r.due {
+		r.runTimers(now)
+	}
+	if len(r.dirty) > 0 {
+		r.refreshLastFrames(now)
+	}
+	return r.due
+}
+
+func (r *Router) runTimers(now frame.Time) {
+	if r.due = frame.Never; !r.prepared {
+		r.prepare(now)
+	}
+	for _, n := range r.notices {
+		if now >= n.due {
+			r.review(n, now, now)
+		}
+		r.wakeAt(n.due)
+	}
 	r.releaseStreams(now)
 	for _, b := range r.bridges {
 		b.guard.Tick(now)
@@ -245,7 +330,6 @@ func (r *Router) Tick(now frame.Time) frame.Time {
 	for _, route := range r.emitters {
 		r.emit(route, now)
 	}
-	return r.due
 }
 
 func (r *Router) wakeAt(t frame.Time) { r.due = min(r.due, t) }

@@ -67,7 +67,7 @@ func (r *Router) Inject(to []config.Endpoint, f frame.Frame, now frame.Time) {
 }
 
 func (r *Router) originate(to []*endpoint, f frame.Frame, rule *config.Rule, now frame.Time) {
-	f.Entered, f.Origin = now, frame.Origin{}
+	f.Entered, f.Deadline, f.Origin = now, 0, frame.Origin{}
 	applyRule(&f, rule)
 	r.sendAll(to, &f)
 }

@@ -79,9 +79,11 @@ type BridgeStatus struct {
 // Status is the router's report.
 type Status struct {
 	// Ports is in the order of Config.Ports.
-	Ports   []Fates
-	Bridges []BridgeStatus
-	Routes  []RuleStatus
+	Ports    []Fates
+	Bridges  []BridgeStatus
+	Routes   []RuleStatus
+	Notifies []NotifyStatus
+	Peers    []PeerPorts
 }
 
 // Snapshot is a router's counters at one moment. Taking it is quick, and any goroutine
@@ -94,7 +96,7 @@ type Snapshot struct {
 
 // Snapshot copies the counters.
 func (r *Router) Snapshot(now frame.Time) Snapshot {
-	s := Snapshot{config: r.config, status: Status{Bridges: []BridgeStatus{}}, routes: make([]tally, len(r.routes))}
+	s := Snapshot{config: r.config, status: Status{Bridges: []BridgeStatus{}, Notifies: r.Notifies(), Peers: r.peerPorts()}, routes: make([]tally, len(r.routes))}
 	for _, p := range r.ports {
 		s.status.Ports = append(s.status.Ports, p.tally.fates())
 	}

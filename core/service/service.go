@@ -16,8 +16,13 @@ import (
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/core/host"
+	"github.com/fieldgw/fieldgw/core/journal"
 	"github.com/fieldgw/fieldgw/frame"
 )
+
+// A stop waits haltPatience for the forwarding loop, which starts the safe states, and
+// stopPatience for the drivers to end and a reload to give way.
+const haltPatience, stopPatience = 400 * time.Millisecond, 3 * time.Second
 
 // Run runs a config until ctx ends.
 func Run(ctx context.Context, c *config.Config, catalog host.Catalog, log *slog.Logger) error {
@@ -25,6 +30,9 @@ func Run(ctx context.Context, c *config.Config, catalog host.Catalog, log *slog.
 	signal.Notify(hangUps, syscall.SIGHUP)
 	defer signal.Stop(hangUps)
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a closed log must not end the forwarding
+	events := journal.New(log)
+	defer events.Close()
+	log = events.Logger()
 	server, err := admin.Listen(c)
 	if err != nil {
 		return err
@@ -36,18 +44,56 @@ func Run(ctx context.Context, c *config.Config, catalog host.Catalog, log *slog.
 	}
 	server.Serve(g, log)
 	go feedWatchdog(ctx, g)
+	go reloadOn(ctx, hangUps, g, log)
 	for {
 		select {
 		case <-ready:
 			ready = nil
-			log.Info("gateway is running", "name", c.Gateway.Name, "control", c.Gateway.Control)
+			log.Info("gateway is running", "name", c.Gateway.Name, "control", c.Gateway.Control, journal.Gateway.Attr())
 			tell(daemon.SdNotifyReady)
+		case <-ctx.Done():
+			stop(g, log)
+			return nil
+		}
+	}
+}
+
+// stop gives up on whatever is stuck. The drivers then send their last frames as the process ends.
+func stop(g *gateway.Gateway, log *slog.Logger) {
+	halted := within(haltPatience, g.Halt)
+	if !halted || !within(stopPatience, func() {
+		tell(daemon.SdNotifyStopping)
+		logTotals(g.Stop(), log)
+	}) {
+		log.Error("the gateway does not stop in good order, and ends without it")
+	}
+}
+
+// within counts the time in ticks, so that a pause of the whole process is not held against work.
+func within(patience time.Duration, work func()) bool {
+	const ticks = 8
+	done := make(chan struct{})
+	go func() {
+		work()
+		close(done)
+	}()
+	for range ticks {
+		select {
+		case <-done:
+			return true
+		case <-time.After(patience / ticks):
+		}
+	}
+	return false
+}
+
+func reloadOn(ctx context.Context, hangUps <-chan os.Signal, g *gateway.Gateway, log *slog.Logger) {
+	for {
+		select {
 		case <-hangUps:
 			reload(g, log)
 		case <-ctx.Done():
-			tell(daemon.SdNotifyStopping)
-			logTotals(g.Stop(), log)
-			return nil
+			return
 		}
 	}
 }

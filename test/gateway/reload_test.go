@@ -68,7 +68,7 @@ func TestAChangedPortIsRestartedAndKeepsItsCounters(t *testing.T) {
 	}
 	a.send("002#")
 	other.expect("002#")
-	if port := g.Now().Port("b"); port.Out.Sent != 2 || port.Out.Unknown > 0 || port.Restarts > 0 {
+	if port := g.Now().Port("b"); port.Out.Sent != 2 || port.Out.Unknown > 0 || port.Restarts != 1 {
 		t.Errorf("%+v", port)
 	}
 }
