@@ -18,7 +18,7 @@ func TestMistakesAreReportedOnceWithTheirLine(t *testing.T) {
 	for _, c := range []struct{ old, new, want string }{
 		{`duration =`, `duraton =`, `:3: scenario.duraton: unknown key; did you mean "duration"?`},
 		{`"1s"`, `1`, `:3: scenario.duration: found 1; it must be a time`},
-		{`"1s"`, `"1s`, `:3: `},
+		{`"1s"`, `"1s`, `:3: strings cannot contain newlines`},
 		{`listen = ":5000"`, `listen = ":5000", mut = 1`, `:12: port.link.mut: unknown key; did you mean "mtu"?`},
 		{`"127.0.0.1:5000"`, `"crane.example:5000"`, `:5: gateway.A: A.link has the address "crane.example:5000"; a simulation resolves no names`},
 		{`["B.can"]`, `["B.cann"]`, `:17: medium.far.ports[0]: "B.cann" is neither GATEWAY.PORT nor a device; did you mean "B.can"?`},
@@ -50,8 +50,13 @@ func TestMistakesAreReportedOnceWithTheirLine(t *testing.T) {
 func TestABrokenGatewayIsNotHeldAgainstItsMedia(t *testing.T) {
 	for _, name := range []string{"turntable", "wimax", "atm-bridge"} {
 		_, err := sim.Load(filepath.Join(shippedDir, name+".toml"), builtin, "gateway.b*.gateway.name=1")
-		if err == nil || strings.Contains(err.Error(), "medium") {
-			t.Errorf("%s: %v", name, err)
+		if err == nil {
+			t.Fatalf("%s loads", name)
+		}
+		for line := range strings.Lines(err.Error()) {
+			if !strings.Contains(line, "gateway.name: found 1; it must be") {
+				t.Errorf("%s: %s", name, line)
+			}
 		}
 	}
 }

@@ -22,7 +22,8 @@ func conformCommand() *cobra.Command {
 		Short: "Run the conformance suite against a driver",
 		Long: "Run the conformance suite against a driver: a program's path, or the name of a built-in or installed one.\n" +
 			"The pairs are one port's options, as in a config; a key may be dotted. Frames are sent to that\n" +
-			"port's device, so never name a bus that has machines on it.",
+			"port's device, so never name a bus that has machines on it.\n" +
+			"If the port sends no frame, the checks on sending are skipped. The exit status is 1 unless all checks pass.",
 		Example: "  fieldgw conform ./fieldgw-driver-slcan device=/dev/ttyACM0 bitrate=250000 --frame 123#1122",
 		Args:    cobra.MinimumNArgs(1),
 	}

@@ -27,14 +27,15 @@ type Subject struct {
 	// Gateway is the gateway's name; the default is "conform".
 	Gateway string
 	// Frame, in text form, is one that the port must send. Without it the suite makes
-	// one up, and is content if that is dropped under a reason.
+	// one up. If the port drops that, the checks on sending are skipped.
 	Frame string
 }
 
 // Outcome is how one check ended.
 type Outcome string
 
-// The outcomes. A check is skipped when one that it depends on has failed.
+// The outcomes. A check is skipped when one that it depends on has failed, or when it needs
+// frames to leave and the port sends none.
 const (
 	Passed  Outcome = "pass"
 	Failed  Outcome = "fail"
@@ -93,6 +94,8 @@ func Conform(ctx context.Context, subject Subject) ([]Result, error) {
 			result.Outcome, result.Detail = Skipped, obstacle+" failed"
 		} else if err := try(ctx, setting, c.run); ctx.Err() != nil {
 			return results, ctx.Err()
+		} else if skip, ok := errors.AsType[notExercised](err); ok {
+			result.Outcome, result.Detail = Skipped, skip.Error()
 		} else if err != nil {
 			if result.Outcome, result.Detail = Failed, err.Error(); c.basic {
 				obstacle = c.name
@@ -103,7 +106,7 @@ func Conform(ctx context.Context, subject Subject) ([]Result, error) {
 	return results, nil
 }
 
-// RunConformance is Conform as a test.
+// RunConformance is Conform as a test. With Subject.Frame, no check can be skipped unnoticed.
 func RunConformance(t testing.TB, subject Subject) {
 	t.Helper()
 	results, err := Conform(t.Context(), subject)
@@ -113,6 +116,8 @@ func RunConformance(t testing.TB, subject Subject) {
 	for _, r := range results {
 		if r.Outcome == Failed {
 			t.Errorf("%s (%s): %s", r.Check, r.Rule, r.Detail)
+		} else if r.Outcome == Skipped {
+			t.Logf("%s was skipped: %s", r.Check, r.Detail)
 		}
 	}
 }
@@ -123,6 +128,8 @@ type setting struct {
 	spec       sdk.PortSpec
 	mustSend   *frame.Frame
 	exitWithin time.Duration
+	// mute is set once the port has been found to send nothing.
+	mute notExercised
 }
 
 func (s Subject) read() (*setting, error) {

@@ -20,6 +20,8 @@ const (
 	strangeKey = "no_such_option"
 	// shortLife is how long a frame lives that the port may be unable to send.
 	shortLife = 100 * time.Millisecond
+	// startLife is how long a device may take to come up, unless the Subject has a Frame.
+	startLife = 2 * time.Second
 )
 
 // steps runs each in turn, until one fails.
@@ -144,31 +146,71 @@ func (t *trial) giving(count int, life time.Duration) func() error {
 	return func() error { return t.give(t.sample(life), count) }
 }
 
-func accounts(t *trial) error {
-	if t.mustSend == nil {
-		return steps(t.open, t.giving(1, shortLife), t.settle, t.giving(20, shortLife), t.settle)
+// notExercised ends a check that found no fault, but could not have found the one it looks for.
+type notExercised string
+
+func (e notExercised) Error() string { return "not exercised: " + string(e) }
+
+// openWorking opens the port and sees a good frame leave, so that what it then drops is not
+// dropped for want of a device. Of a port that only listens, it is enough that it is up.
+func (t *trial) openWorking() error {
+	if err := t.open(); err != nil || t.mute != "" {
+		return err
 	}
-	return steps(t.open, t.giving(1, Patience/2), t.settle, func() error {
-		if t.last.Sent != 1 {
-			return fmt.Errorf("%v was not sent: %s; the port is %s %s", t.mustSend, t.counters(), t.last.State, t.last.Reason)
-		}
-		return nil
-	}, t.giving(20, shortLife), t.settle)
+	life := startLife
+	if t.mustSend != nil {
+		life = Patience / 2
+	}
+	if err := steps(t.giving(1, life), t.settle); err != nil {
+		return err
+	}
+	listens := t.info.ListenOnly && t.mustSend == nil
+	if listens {
+		within(startLife, func() bool { return t.report(control.Status) != nil || t.last.State != sdk.Down })
+	}
+	t.sentBefore = t.last.Sent
+	state := strings.TrimSpace(fmt.Sprintf("the port is %s %s", t.last.State, parenthesized(t.last.Reason)))
+	switch {
+	case t.last.Sent > 0 || (listens && t.last.State != sdk.Down):
+	case t.mustSend != nil:
+		t.mute = notExercised(fmt.Sprintf("%v was not sent", t.mustSend))
+		return fmt.Errorf("%v was not sent: %s; %s", t.mustSend, t.counters(), state)
+	default:
+		t.mute = notExercised(state + " and sent no frame; attach a bench device, and name a frame that it takes")
+	}
+	return nil
 }
 
+func parenthesized(text string) string {
+	if text == "" {
+		return ""
+	}
+	return "(" + text + ")"
+}
+
+// sending runs steps on a working port. They can fail on any other too, but not pass.
+func (t *trial) sending(all ...func() error) error {
+	if err := steps(slices.Insert(all, 0, t.openWorking)...); err != nil || t.mute == "" {
+		return err
+	}
+	return t.mute
+}
+
+func accounts(t *trial) error { return t.sending(t.giving(20, shortLife), t.settle) }
+
 func (t *trial) nothingSent() error {
-	if t.last.Sent > 0 {
+	if t.last.Sent > t.sentBefore {
 		return fmt.Errorf("it sent what it must not: %s", t.counters())
 	}
 	return nil
 }
 
 func dropsExpired(t *trial) error {
-	return steps(t.open, t.giving(5, -time.Millisecond), t.settle, t.nothingSent)
+	return t.sending(t.giving(5, -time.Millisecond), t.settle, t.nothingSent)
 }
 
 func dropsUnfit(t *trial) error {
-	return steps(t.open, func() error {
+	return t.sending(func() error {
 		stray, long := t.sample(Patience), t.sample(Patience)
 		if t.info.IsLink() {
 			stray.Peer, long.Bus = uint16(len(t.info.Peers)+1), frame.FirstVendorBus
@@ -210,26 +252,25 @@ func toleratesExtensions(t *trial) error {
 }
 
 func survivesFlood(t *trial) error {
-	all := []func() error{t.open}
+	var all []func() error
 	for range 10 {
 		all = append(all, t.giving(2000, shortLife), func() error { return t.report(control.Status) })
 	}
-	return steps(append(all, t.settle)...)
+	return t.sending(append(all, t.settle)...)
 }
 
 func rests(t *trial) error {
 	const spell = 300 * time.Millisecond
-	if err := steps(t.open, t.giving(1, shortLife), t.settle); err != nil {
-		return err
-	}
-	start := time.Now()
-	before, err := t.cpuTime()
-	time.Sleep(spell)
-	after, later := t.cpuTime()
-	if took := time.Since(start); after-before > took*2/3 {
-		return fmt.Errorf("it used %v of processor time in %v", after-before, took.Round(time.Millisecond))
-	}
-	return errors.Join(err, later)
+	return t.sending(func() error {
+		start := time.Now()
+		before, err := t.cpuTime()
+		time.Sleep(spell)
+		after, later := t.cpuTime()
+		if took := time.Since(start); after-before > took*2/3 {
+			return fmt.Errorf("it used %v of processor time in %v", after-before, took.Round(time.Millisecond))
+		}
+		return errors.Join(err, later)
+	})
 }
 
 func updates(t *trial) error {
@@ -242,11 +283,13 @@ func updates(t *trial) error {
 	}, func() error { return t.call(control.Update, t.spec, &reply) }, t.giving(1, shortLife), t.settle)
 }
 
-func closes(t *trial) error {
-	if err := steps(t.open, t.giving(100, Patience), func() error { return t.report(control.Close) }); err != nil {
+func closes(t *trial) error { return t.sending(t.giving(100, Patience), t.closeAndCount) }
+
+func (t *trial) closeAndCount() error {
+	if err := t.report(control.Close); err != nil {
 		return err
 	}
-	if t.last.Accepted != t.given || t.last.Queued != 0 {
+	if t.last.Accepted != t.given+t.last.Own || t.last.Queued != 0 {
 		return fmt.Errorf("its last status leaves frames open: %s", t.counters())
 	}
 	delivered := func() uint64 {

@@ -42,7 +42,7 @@ func TestEachCheckFindsItsFault(t *testing.T) {
 		{"deadline", "if deadline and", "if False and", "sent what it must not"},
 		{"unfit", "len(data) > 8", "False", "sent what it must not"},
 		{"extensions", "record[header_size:]", "record[64:]", "longer header"},
-		{"flood", "message = message[size:]", "message = message[size:]; assert self.sent + self.tx_dropped.total() < 500", ""},
+		{"flood", "message = message[size:]", "message = message[size:] if self.sent + self.tx_dropped.total() < 500 else os._exit(3)", "the driver ended: exit status 3"},
 		{"update", `{"updated": False}`, `{"updated": True}`, "unknown key"},
 		{"close", "        return self.status()", `        return self.status() | {"accepted": 1, "sent": 1, "tx_dropped": {}}`, "leaves frames open"},
 		{"orphan", "os._exit(1)", "return", "goes on running"},

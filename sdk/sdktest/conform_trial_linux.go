@@ -31,6 +31,10 @@ type trial struct {
 	info    sdk.PortInfo
 	given   uint64
 	last    sdk.Status
+	// sentBefore is what the port sent to show that it works.
+	sentBefore uint64
+	// cutOff says that a call or a write has failed, perhaps because the driver is ending.
+	cutOff bool
 
 	mu        sync.Mutex
 	delivered uint64
@@ -51,7 +55,9 @@ func try(ctx context.Context, s *setting, run func(*trial) error) error {
 	if err != nil {
 		return err
 	}
-	if err = run(t); err != nil && t.process.Exited() {
+	if err = run(t); errors.As(err, new(notExercised)) && t.offended() {
+		err = nil // the offence counts
+	} else if err != nil && (t.process.Exited() || t.cutOff && within(Patience/6, t.process.Exited)) {
 		t.process.Kill()
 		return fmt.Errorf("%w; the driver ended: %s", err, t.process.Ending())
 	}
@@ -59,6 +65,12 @@ func try(ctx context.Context, s *setting, run func(*trial) error) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return errors.Join(err, t.offence)
+}
+
+func (t *trial) offended() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.offence != nil
 }
 
 func (t *trial) call(method string, request, reply any) error {
@@ -163,6 +175,7 @@ func (t *trial) give(f frame.Frame, count int) error {
 			message = frame.AppendRecord(message, &f)
 		}
 		if _, err := t.socket.Write(message); err != nil {
+			t.cutOff = true
 			return fmt.Errorf("it does not read the frame socket: %w", err)
 		}
 	}
@@ -175,6 +188,7 @@ var counterName = regexp.MustCompile(`^[a-z][a-z0-9_]*$`)
 func (t *trial) report(method string) error {
 	var s sdk.Status
 	if err := t.call(method, control.Empty{}, &s); err != nil {
+		t.cutOff = true
 		return err
 	}
 	was := t.last
@@ -186,7 +200,7 @@ func (t *trial) report(method string) error {
 		return fmt.Errorf("the port is %s and gives no reason", s.State)
 	case s.Accepted != s.Sent+s.Queued+s.TxDropped.Total():
 		return fmt.Errorf("the counters do not add up: %s", t.counters())
-	case s.Accepted > t.given:
+	case s.Accepted > t.given+s.Own:
 		return fmt.Errorf("it counts more frames than it was given: %s", t.counters())
 	case s.Sent < was.Sent || s.Received < was.Received || s.TxDropped.Total() < was.TxDropped.Total() || s.RxDropped.Total() < was.RxDropped.Total():
 		return errors.New("a counter went down")
@@ -222,7 +236,7 @@ func (t *trial) until(what string, condition func() bool) error {
 }
 
 func (t *trial) settle() error {
-	return t.until("every frame to be sent or dropped", func() bool { return t.last.Accepted == t.given && t.last.Queued == 0 })
+	return t.until("every frame to be sent or dropped", func() bool { return t.last.Accepted == t.given+t.last.Own && t.last.Queued == 0 })
 }
 
 func (t *trial) awaitExit() error {

@@ -4,6 +4,8 @@ package conformance_test
 
 import (
 	"encoding/json"
+	"fmt"
+	"io"
 	"maps"
 	"slices"
 	"strings"
@@ -11,45 +13,95 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers"
 	"github.com/fieldgw/fieldgw/internal/sys/pty"
+	"github.com/fieldgw/fieldgw/internal/testkit/kernel"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 
 const (
-	link    = "insecure=true listen=127.0.0.1:1 peer.crane.address=127.0.0.1:2 "
-	dpSlave = "device=TTY baud=19200 slave.drive.address=8 slave.drive.ident=0x4224 slave.drive.inputs=2 slave.drive.outputs=2 "
+	link    = "insecure=true listen='127.0.0.1:1' peer.crane.address='127.0.0.1:2' "
+	farLink = "insecure=true listen='127.0.0.1:2' peer.conform.address='127.0.0.1:1' "
+	dpSlave = "baud=19200 slave.drive.address=8 slave.drive.ident=0x4224 slave.drive.inputs=2 slave.drive.outputs=2 "
+	level   = "bus='line.fip' variable.level.id=0x601 variable.level.size=4 variable.level.period='20ms' "
 )
 
-// benches holds the arguments of `fieldgw conform`, by driver and role.
-var benches = map[string]map[string]string{
-	"atm": {"link": link + "backend=udp peer.crane.vci=101"},
+// bench is a port with something to talk to. The options are TOML without blanks, and TTY is an
+// end of a serial line.
+type bench struct {
+	options string
+	// frame is one that the port must send, unless it only listens.
+	frame string
+	// far are the options of the same driver at the other end, if one is needed.
+	far string
+}
+
+// benches are by driver and role. socketcan has its own in the kernel's test.
+var benches = map[string]map[string]bench{
+	"atm": {"link": {link + "backend='udp' peer.crane.vci=101", "123#11", farLink + "backend='udp' peer.conform.vci=101"}},
 	"cannelloni": {
-		"udp": "listen=127.0.0.1:1 remote=127.0.0.1:2 --frame=123#11",
-		"tcp": "transport=tcp-client remote=127.0.0.1:2",
+		"udp": {"listen='127.0.0.1:1' remote='127.0.0.1:2'", "123#11", "listen='127.0.0.1:2' remote='127.0.0.1:1'"},
+		"tcp": {"transport='tcp-client' remote='127.0.0.1:2'", "123#11", "transport='tcp-server' listen='127.0.0.1:2' check_peer=false"},
 	},
-	"d3rip":      {"udp": link + "clock=system slot=20ms"},
-	"profibus":   {"slave": dpSlave + "role=slave", "master": dpSlave + "role=master address=1", "monitor": "device=TTY baud=19200 role=monitor"},
-	"singleline": {"master": "device=TTY slave.ring.address=0x47"},
-	"socketcan":  {"missing": "interface=nowhere9"},
-	"virtual":    {"bus": "bus=test.bus --frame=123#11"},
-	"wimax":      {"subscriber": link},
-	"wlan":       {"clear": link},
-	"worldfip": {"arbitrator": "bus=line.fip role=arbitrator station=1 " +
-		"variable.level.id=0x601 variable.level.direction=produce variable.level.size=4 variable.level.period=20ms"},
+	"d3rip": {"udp": {link + "clock='system' slot='20ms'", "123#11", farLink + "clock='system' slot='20ms'"}},
+	"profibus": {
+		"slave":   {dpSlave + "device='TTY' role='slave'", "profibus:id=8,state#0102", dpSlave + "device='TTY' role='master' address=1 hsa=1 slot_bits=4000"},
+		"master":  {dpSlave + "device='TTY' role='master' address=1 hsa=1 slot_bits=4000", "profibus:id=8,state#0102", dpSlave + "device='TTY' role='slave'"},
+		"monitor": {options: "device='TTY' baud=19200 role='monitor'"},
+	},
+	"singleline": {"master": {"device='TTY' slave.ring.address=0x47", "singleline:id=0x47,state#0102", "device='TTY' role='slave' slave.ring.address=0x47"}},
+	"virtual":    {"bus": {options: "bus='test.bus'", frame: "123#11"}},
+	"wimax":      {"subscriber": {link, "123#11", "role='base' insecure=true listen='127.0.0.1:2' peer.conform={}"}},
+	"wlan":       {"clear": {link, "123#11", farLink}},
+	"worldfip":   {"arbitrator": {options: level + "role='arbitrator' station=1 variable.level.direction='produce'", frame: "worldfip:id=0x601,state#01020304"}},
 }
 
 func TestEveryBuiltInDriverConforms(t *testing.T) {
 	for _, driver := range drivers.Builtin() {
-		if len(benches[driver.Name]) == 0 {
+		if len(benches[driver.Name]) == 0 && driver.Name != "socketcan" {
 			t.Errorf("%s has no entry in benches", driver.Name)
 		}
 		for _, role := range slices.Sorted(maps.Keys(benches[driver.Name])) {
 			t.Run(driver.Name+"/"+role, func(t *testing.T) {
 				t.Parallel()
-				p := planttest.New(t)
-				conform(t, p, driver.Name, strings.ReplaceAll(benches[driver.Name][role], "TTY", serialLine(t).Path))
+				p, b := planttest.New(t), benches[driver.Name][role]
+				ours, theirs := serialLine(t), serialLine(t)
+				go func() { _, _ = io.Copy(ours, theirs) }()
+				go func() { _, _ = io.Copy(theirs, ours) }()
+				if b.far != "" {
+					options := strings.Join(strings.Fields(strings.ReplaceAll(b.far, "TTY", theirs.Path)), "\n")
+					p.Run("crane", fmt.Sprintf("gateway.name = 'crane'\n[port.far]\ndriver = %q\n%s", driver.Name, options))
+				}
+				conform(t, p, driver.Name, strings.ReplaceAll(b.options, "TTY", ours.Path)+" --frame="+b.frame)
 			})
 		}
+	}
+}
+
+func TestKernelSocketCANConforms(t *testing.T) {
+	need.Tool(t, "ip")
+	t.Setenv(planttest.BinaryVariable, planttest.Binary(t))
+	if !kernel.Enter(t, "vcan echo=1", "can-raw") {
+		return
+	}
+	kernel.Shell(t, "ip link add vcan0 up type vcan")
+	conform(t, planttest.New(t), "socketcan", "interface=vcan0 --frame=123#11")
+}
+
+func TestAPortWithoutItsDevicePassesNoCheckOnSending(t *testing.T) {
+	stdout, _, exit := planttest.New(t).Command("conform", "--json", "socketcan", "interface=nowhere9")
+	var results []sdktest.Result
+	must(t, json.Unmarshal([]byte(stdout), &results))
+	var others []string
+	for _, r := range results {
+		if r.Outcome == sdktest.Skipped && strings.Contains(r.Detail, "not exercised: the port is down") {
+			others = append(others, r.Check)
+		} else if r.Outcome != sdktest.Passed {
+			t.Errorf("%+v", r)
+		}
+	}
+	if got := strings.Join(others, " "); got != "accounting deadline unfit flood idle close" || exit != 1 {
+		t.Errorf("skipped %q, with exit status %d", got, exit)
 	}
 }
 
@@ -70,7 +122,7 @@ func conform(t *testing.T, p *planttest.Plant, driver, arguments string) {
 		t.Errorf("exit status %d, %d results: %s", exit, len(results), stderr)
 	}
 	for _, r := range results {
-		if r.Outcome == sdktest.Failed {
+		if r.Outcome != sdktest.Passed {
 			t.Errorf("%s (%s): %s", r.Check, r.Rule, r.Detail)
 		}
 	}
