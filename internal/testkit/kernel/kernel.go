@@ -11,8 +11,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"runtime/debug"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -47,7 +45,7 @@ func Enter(t *testing.T, modules ...string) bool {
 	for _, module := range modules {
 		arguments = append(arguments, "--module", module)
 	}
-	if testing.Short() || raceDetector() {
+	if testing.Short() || need.RaceDetector() {
 		t.Skip("kernel tests run only without -short and -race")
 	}
 	if lacking, err := exec.Command(script, append(arguments, "--check")...).CombinedOutput(); err != nil {
@@ -87,11 +85,6 @@ func selection(t *testing.T) string {
 		pattern += "/" + subtests
 	}
 	return pattern
-}
-
-func raceDetector() bool {
-	info, ok := debug.ReadBuildInfo()
-	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
 func projectRoot(t *testing.T) string {

@@ -6,6 +6,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime/debug"
+	"slices"
 	"testing"
 )
 
@@ -47,6 +49,12 @@ func Python(t testing.TB, module string) string {
 		Missing(t, system+" with the module "+module)
 	}
 	return system
+}
+
+// RaceDetector reports whether the test runs under the race detector.
+func RaceDetector() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
 // Root requires the privilege to make network namespaces and devices.

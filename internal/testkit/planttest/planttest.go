@@ -16,12 +16,13 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/internal/lab/plant"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 )
 
 // BinaryVariable names a ready fieldgw program, for a test that cannot build one.
 const BinaryVariable = "FIELDGW_TEST_BINARY"
 
-// Binary returns the fieldgw program of this checkout.
+// Binary returns the fieldgw program of this checkout. It has the race detector if the test has.
 func Binary(t testing.TB) string {
 	t.Helper()
 	if ready := os.Getenv(BinaryVariable); ready != "" {
@@ -53,7 +54,7 @@ var build = sync.OnceValues(func() (string, error) {
 	if err != nil {
 		cache = filepath.Join(root, "dist")
 	}
-	dir := filepath.Join(cache, "fieldgw-tests", fmt.Sprintf("%08x", crc32.ChecksumIEEE([]byte(root))))
+	dir := filepath.Join(cache, "fieldgw-tests", fmt.Sprintf("%08x", crc32.ChecksumIEEE(fmt.Append(nil, root, need.RaceDetector()))))
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return "", err
 	}
@@ -66,7 +67,7 @@ var build = sync.OnceValues(func() (string, error) {
 		return "", err
 	}
 	path := filepath.Join(dir, "fieldgw")
-	cmd := exec.Command("go", "build", "-o", path, "./cmd/fieldgw")
+	cmd := exec.Command("go", "build", fmt.Sprint("-race=", need.RaceDetector()), "-o", path, "./cmd/fieldgw")
 	cmd.Dir = root
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build fieldgw: %w\n%s", err, output)
@@ -88,8 +89,13 @@ func New(t testing.TB) *Plant {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {
+		var stopping sync.WaitGroup
 		for _, g := range p.Gateways() {
-			if t.Failed() {
+			stopping.Go(func() { _ = g.Stop() }) // Close reports how it ended
+		}
+		stopping.Wait()
+		for _, g := range p.Gateways() {
+			if refuseRaces(t, g.Name, g.Log()); t.Failed() {
 				t.Logf("log of %s:\n%s", g.Name, g.Log())
 			}
 		}
@@ -133,6 +139,7 @@ func (p *Plant) Command(args ...string) (stdout, stderr string, exit int) {
 	if err := cmd.Run(); err != nil && !errors.As(err, new(*exec.ExitError)) {
 		p.t.Fatal(err)
 	}
+	refuseRaces(p.t, fmt.Sprint(args), log.String())
 	return out.String(), log.String(), cmd.ProcessState.ExitCode()
 }
 
