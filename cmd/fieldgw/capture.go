@@ -25,19 +25,20 @@ func captureCommand() *cobra.Command {
 	}
 	var flags watchFlags
 	flags.addTo(cmd)
+	force := cmd.Flags().Bool("force", false, "replace FILE if it exists")
 	return talkToGateway(cmd, func(client *admin.Client, args []string) (err error) {
 		status, err := client.Status(cmd.Context())
 		if err != nil {
 			return err
 		}
-		stream, err := client.Watch(cmd.Context(), args[1:]...) // before the file, which a wrong call must leave alone
+		stream, err := flags.watch(cmd, client, args[1:]) // before the file, which a wrong call must leave alone
 		if err != nil {
 			return err
 		}
 		defer stream.Close()
 		out := cmd.OutOrStdout()
 		if args[0] != "-" {
-			file, openErr := os.OpenFile(args[0], os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o666)
+			file, openErr := createCapture(args[0], *force)
 			if openErr != nil {
 				return openErr
 			}
@@ -50,8 +51,19 @@ func captureCommand() *cobra.Command {
 		}
 		frames, err := flags.follow(cmd, stream, func(e *admin.Event) (bool, error) { return true, writer.Write(e) })
 		fmt.Fprintf(cmd.ErrOrStderr(), "%s captured\n", counted(frames, "frame"))
+		if errors.Is(err, errGatewayStopped) {
+			return fmt.Errorf("%w, so the capture ends early; the file has all frames until then", err)
+		}
 		return err
 	})
+}
+
+// createCapture also takes a pipe, a device or an empty file, as nothing is lost there.
+func createCapture(path string, force bool) (*os.File, error) {
+	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Size() > 0 && !force {
+		return nil, fmt.Errorf("%s exists; choose another name, or add --force to replace it", path)
+	}
+	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o666)
 }
 
 // portsNamed returns all ports if the names choose none.

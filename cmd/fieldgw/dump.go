@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -21,17 +22,30 @@ import (
 type watchFlags struct {
 	count    int
 	duration time.Duration
+	filter   admin.Filter
 }
+
+// errGatewayStopped ends a stream that was to go on.
+var errGatewayStopped = errors.New("the gateway has stopped")
 
 func (f *watchFlags) addTo(cmd *cobra.Command) {
 	cmd.Flags().IntVarP(&f.count, "count", "n", 0, "end after this many frames")
 	cmd.Flags().DurationVar(&f.duration, "duration", 0, "end after this time, as 10s")
+	cmd.Flags().StringSliceVar(&f.filter.IDs, "id", nil, "only these identifiers, in hexadecimal: 123, a range as 200-2FF, or a value and mask as 400/700")
+	cmd.Flags().StringSliceVar(&f.filter.Signals, "signal", nil, "only frames with this signal or message, as Speed or 'Engine.*'")
+	cmd.Flags().StringSliceVar(&f.filter.Fates, "fate", nil, "only frames that a rule has forwarded, filtered or dropped, that are waiting, or that have this reason")
+	cmd.Flags().StringSliceVar(&f.filter.Directions, "direction", nil, "only frames that come in, or only those that go out")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
 		if f.count < 0 || f.duration < 0 {
 			return usagef("--count and --duration cannot be negative")
 		}
-		return nil
+		return f.filter.Check()
 	}
+}
+
+func (f *watchFlags) watch(cmd *cobra.Command, client *admin.Client, ports []string) (*admin.Stream, error) {
+	f.filter.Ports = ports
+	return client.WatchOnly(cmd.Context(), f.filter)
 }
 
 // follow hands events to use, which returns whether one counts as a frame, until the
@@ -43,8 +57,10 @@ func (f *watchFlags) follow(cmd *cobra.Command, stream *admin.Stream, use func(*
 	for f.count <= 0 || frames < f.count {
 		event, err := stream.Next()
 		switch {
-		case ctx.Err() != nil, errors.Is(err, io.EOF):
+		case ctx.Err() != nil:
 			return frames, nil
+		case errors.Is(err, io.EOF):
+			return frames, errGatewayStopped
 		case err != nil:
 			return frames, fmt.Errorf("the gateway has gone: %w", err)
 		case event.Missed > 0:
@@ -64,7 +80,11 @@ func (f *watchFlags) follow(cmd *cobra.Command, stream *admin.Stream, use func(*
 func init() { addCommand(dumpCommand) }
 
 func dumpCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "dump [PORT...]", Short: "Show frames as they pass, with their fate and their signals"}
+	cmd := &cobra.Command{
+		Use:     "dump [PORT...]",
+		Short:   "Show frames as they pass, with their fate and their signals",
+		Example: "  fieldgw dump press --id 281,300-3FF\n  fieldgw dump --fate dropped\n  fieldgw dump --signal Engine.Speed --direction in",
+	}
 	var flags watchFlags
 	flags.addTo(cmd)
 	asJSON := cmd.Flags().Bool("json", false, "print one JSON object a line")
@@ -72,7 +92,7 @@ func dumpCommand() *cobra.Command {
 	cmd.MarkFlagsMutuallyExclusive("json", "log")
 	return talkToGateway(cmd, func(client *admin.Client, ports []string) error {
 		out := cmd.OutOrStdout()
-		stream, err := client.Watch(cmd.Context(), ports...)
+		stream, err := flags.watch(cmd, client, ports)
 		if err != nil {
 			return err
 		}
@@ -90,6 +110,10 @@ func dumpCommand() *cobra.Command {
 			}
 			return true, err
 		})
+		if errors.Is(err, errGatewayStopped) { // all that passed has been shown
+			fmt.Fprintln(cmd.ErrOrStderr(), "fieldgw:", err)
+			return nil
+		}
 		return err
 	})
 }
@@ -99,8 +123,24 @@ func dumpLine(e *admin.Event) string {
 	if e.Reason != "" {
 		line += "  " + e.Fate + ": " + e.Reason
 	}
+	if stopsDiffer(e) {
+		line += "  [" + verdictsInBrief(e.Verdicts) + "]"
+	}
 	if e.Message != "" {
 		line += "  " + e.Message + " " + pairs(e.Signals)
 	}
 	return strings.TrimRight(line, " ")
+}
+
+// stopsDiffer reports whether the frame's fate leaves out what some rule did.
+func stopsDiffer(e *admin.Event) bool {
+	return slices.ContainsFunc(e.Verdicts, func(v admin.Verdict) bool { return v.Fate != e.Fate || v.Reason != e.Reason })
+}
+
+func verdictsInBrief(verdicts []admin.Verdict) string {
+	parts := make([]string, len(verdicts))
+	for i, v := range verdicts {
+		parts[i] = strings.TrimSuffix(fmt.Sprintf("%s %s to %s %s: %s", v.Kind, v.Rule, v.To, v.Fate, v.Reason), ": ")
+	}
+	return strings.Join(parts, "; ")
 }

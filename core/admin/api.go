@@ -28,18 +28,18 @@ type sendRequest struct {
 }
 
 // readOnlyRoutes change nothing in the gateway.
-func readOnlyRoutes(g *gateway.Gateway) *http.ServeMux {
+func readOnlyRoutes(g *gateway.Gateway, mostStreams int) *http.ServeMux {
 	mux := http.NewServeMux()
 	mux.Handle("GET /api/v1/status", answer(func(*http.Request) (any, error) { return g.Status() }))
 	mux.Handle("GET /api/v1/table", answer(func(*http.Request) (any, error) { return g.Table() }))
-	mux.Handle("GET /api/v1/frames", streamFrames(g))
+	mux.Handle("GET /api/v1/frames", streamFrames(g, mostStreams))
 	mux.Handle("GET /metrics", metrics(g))
 	mux.Handle("GET /healthz", health(g))
 	return mux
 }
 
 func controlRoutes(g *gateway.Gateway) http.Handler {
-	mux := readOnlyRoutes(g)
+	mux := readOnlyRoutes(g, maxControlStreams)
 	mux.Handle("POST /api/v1/reload", answer(func(*http.Request) (any, error) {
 		warnings, err := g.Reload()
 		return reply{Problems: warnings}, err

@@ -2,14 +2,17 @@ package admin
 
 import (
 	"bufio"
+	"context"
 	"encoding/json"
 	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/fieldgw/fieldgw/core/gateway"
+	"github.com/fieldgw/fieldgw/core/internal/watch"
 	"github.com/fieldgw/fieldgw/frame"
 )
 
@@ -26,11 +29,26 @@ type Event struct {
 	// Direction is "in" for a frame from the port, and "out" for one handed to it.
 	Direction string `json:"direction,omitempty"`
 	Frame     string `json:"frame,omitempty"`
-	// Fate is "forwarded", "filtered" or "dropped" for an incoming frame.
+	// Fate is "forwarded", "waiting", "filtered" or "dropped" for an incoming frame: the best
+	// of its verdicts.
 	Fate    string             `json:"fate,omitempty"`
 	Reason  string             `json:"reason,omitempty"`
 	Message string             `json:"message,omitempty"`
 	Signals map[string]float64 `json:"signals,omitempty"`
+	// Verdicts has what each rule did with an incoming frame, for each destination.
+	Verdicts []Verdict `json:"verdicts,omitempty"`
+}
+
+// Verdict is what one rule did with a frame, for one destination.
+type Verdict struct {
+	// Kind is "bridge" or "route".
+	Kind string `json:"kind"`
+	Rule string `json:"rule"`
+	// To is "port" or "port/peer".
+	To string `json:"to"`
+	// Fate is "forwarded", "filtered", "dropped", or "waiting" if the destination is down.
+	Fate   string `json:"fate"`
+	Reason string `json:"reason,omitempty"`
 }
 
 // Place returns "port" or "port/peer".
@@ -43,6 +61,7 @@ func (e *Event) Place() string {
 
 // selection is the part of a stream that a reader asked for.
 type selection struct {
+	*watch.Filter
 	words []string
 	// limit is how many frames a second it wants at most, or 0.
 	limit, shown int
@@ -65,68 +84,115 @@ func (s *selection) hasRoom(now time.Time) bool {
 	return s.limit <= 0 || s.shown <= s.limit
 }
 
-// streamFrames writes one JSON object a line. The query may name ports with "port", words
-// that an event must all hold with "filter", and a number of frames a second with "limit".
-func streamFrames(g *gateway.Gateway) http.HandlerFunc {
+// Filter selects the frames that meet all its parts. A part is met by any of its entries,
+// and by every frame if it has none.
+type Filter struct {
+	// Ports are "port" or "port/peer".
+	Ports []string
+	// IDs are hexadecimal: "123", "200-2FF" or "400/700".
+	IDs []string
+	// Signals name a signal, a message or "MESSAGE.SIGNAL", where * stands for any text.
+	Signals []string
+	// Fates are fates or reasons, of the frame or of one of its verdicts.
+	Fates []string
+	// Directions are "in" or "out".
+	Directions []string
+}
+
+func (f *Filter) query() url.Values {
+	return url.Values{"port": f.Ports, "id": f.IDs, "signal": f.Signals, "fate": f.Fates, "direction": f.Directions}
+}
+
+// Check finds the mistakes that need no gateway to be seen.
+func (f *Filter) Check() error {
+	_, err := watch.ParseFilter(f.query(), nil)
+	return err
+}
+
+// WatchOnly is Watch for the frames that a filter selects.
+func (c *Client) WatchOnly(ctx context.Context, f Filter) (*Stream, error) {
+	body, err := c.open(ctx, http.MethodGet, "frames?"+f.query().Encode(), nil)
+	if err != nil {
+		return nil, err
+	}
+	return &Stream{body, json.NewDecoder(body)}, nil
+}
+
+// streamFrames writes one JSON object a line. The query may have the parts of a Filter, words
+// that an event must all hold as "filter", and a number of frames a second as "limit".
+func streamFrames(g *gateway.Gateway, most int) http.HandlerFunc {
+	readers := &streams{most: most}
 	return func(w http.ResponseWriter, r *http.Request) {
-		tap, err := g.Tap(r.URL.Query()["port"])
+		filter, err := watch.ParseFilter(r.URL.Query(), g.Config())
+		var tap *gateway.Tap
+		if err == nil {
+			tap, err = g.Tap(filter.Ports)
+		}
 		if err != nil {
 			refuse(w, err)
 			return
 		}
 		defer tap.Close()
-		wanted := selection{words: strings.Fields(strings.ToLower(r.FormValue("filter")))}
+		wanted := selection{Filter: filter, words: strings.Fields(strings.ToLower(r.FormValue("filter")))}
 		wanted.limit, _ = strconv.Atoi(r.FormValue("limit")) // anything else is no limit
+		connection := http.NewResponseController(w)
+		_ = connection.SetWriteDeadline(time.Time{}) // a reader may pause, and is then told what it missed
 		w.Header().Set("Content-Type", "application/x-ndjson")
-		stream := http.NewResponseController(w)
-		if stream.Flush() != nil { // the client now knows that it misses nothing
+		ctx, cancel := context.WithCancel(r.Context())
+		defer cancel()
+		reader := &stream{end: func() {
+			_ = connection.SetWriteDeadline(time.Now())
+			cancel()
+		}}
+		readers.add(reader, frame.Now())
+		defer readers.remove(reader)
+		if connection.Flush() != nil { // the client now knows that it misses nothing
 			return
 		}
 		buffered := bufio.NewWriterSize(w, 64<<10)
-		encoder := json.NewEncoder(buffered)
 		for open, ticks := true, time.Tick(takeEvery); open; {
 			select {
-			case <-r.Context().Done():
+			case <-ctx.Done():
 				return
 			case <-ticks:
 			}
-			var passages []gateway.Passage
-			var missed uint64
-			passages, missed, open = tap.Take()
-			wall, now := time.Now(), frame.Now()
-			for i := range passages {
-				event := describe(g, &passages[i])
-				if event.Time = wall.Add(passages[i].At.Sub(now)); !wanted.matches(&event) {
-					continue
-				}
-				if wanted.hasRoom(wall) {
-					_ = encoder.Encode(event) // Flush reports a failed write
-				} else {
-					missed++
-				}
-			}
-			if missed > 0 {
-				_ = encoder.Encode(Event{Time: wall, Missed: missed})
-			}
-			if buffered.Flush() != nil || stream.Flush() != nil {
+			reader.writingSince.Store(int64(frame.Now()))
+			if open = wanted.copy(json.NewEncoder(buffered), g, tap); buffered.Flush() != nil || connection.Flush() != nil {
 				return
 			}
+			reader.writingSince.Store(0)
 		}
 	}
 }
 
-func describe(g *gateway.Gateway, p *gateway.Passage) Event {
-	event := Event{Port: p.Port, Peer: p.Peer, Direction: "in", Frame: p.Frame.String()}
-	switch {
-	case p.Out:
-		event.Direction = "out"
-	case p.Stop == nil:
-		event.Fate = "forwarded"
-	case p.Stop.Lost:
-		event.Fate, event.Reason = "dropped", p.Stop.Reason
-	default:
-		event.Fate, event.Reason = "filtered", p.Stop.Reason
+// copy leaves it to the caller's Flush to report a failed write.
+func (s *selection) copy(to *json.Encoder, g *gateway.Gateway, tap *gateway.Tap) (open bool) {
+	wall, library, tooMany := time.Now(), g.Config().Library, uint64(0)
+	missed, open := tap.Each(func(p *gateway.Passage) {
+		if !s.Matches(p, library) {
+			return
+		}
+		switch event := describe(g, p, wall); {
+		case !s.matches(&event):
+		case s.hasRoom(wall):
+			_ = to.Encode(event)
+		default:
+			tooMany++
+		}
+	})
+	if missed += tooMany; missed > 0 {
+		_ = to.Encode(Event{Time: wall, Missed: missed})
 	}
+	return open
+}
+
+// describe takes a reading of time.Now, to date the frame by.
+func describe(g *gateway.Gateway, p *gateway.Passage, wall time.Time) Event {
+	event := Event{Time: wall.Add(p.At.Sub(frame.TimeOf(wall))), Port: p.Port, Peer: p.Peer, Direction: p.Direction(), Frame: p.Frame.String()}
+	event.Fate, event.Reason = p.Fate()
 	event.Message, event.Signals = g.Config().Library.Describe(p.Port, &p.Frame)
+	for _, v := range p.Verdicts {
+		event.Verdicts = append(event.Verdicts, Verdict(v))
+	}
 	return event
 }

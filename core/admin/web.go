@@ -18,7 +18,7 @@ import (
 var pageFiles embed.FS
 
 func webRoutes(g *gateway.Gateway) http.Handler {
-	mux := readOnlyRoutes(g)
+	mux := readOnlyRoutes(g, maxWebStreams)
 	page, _ := fs.Sub(pageFiles, "page") // the name is valid
 	mux.Handle("GET /", http.FileServerFS(page))
 	return mux

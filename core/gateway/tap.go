@@ -21,6 +21,24 @@ type Passage struct {
 	Out        bool
 	// Stop says why an incoming frame went no further; nil if it did.
 	Stop *pipeline.Stop
+	// Verdicts has what each rule did with an incoming frame.
+	Verdicts []Verdict
+}
+
+// Verdict is what one rule did with a frame, for one destination.
+type Verdict struct {
+	// Kind is "bridge" or "route", and To is "port" or "port/peer".
+	Kind, Rule, To string
+	// Fate is "forwarded", "filtered", "dropped", or "waiting" if the destination is down.
+	Fate, Reason string
+}
+
+// Direction returns "in" or "out".
+func (p *Passage) Direction() string {
+	if p.Out {
+		return "out"
+	}
+	return "in"
 }
 
 // Place returns "port" or "port/peer".
@@ -68,6 +86,7 @@ type batch struct {
 type block struct {
 	passages []Passage
 	data     []byte
+	verdicts []Verdict
 }
 
 const blockFrames, blockBytes = 256, 4 * frame.MaxPayload
@@ -152,7 +171,11 @@ func (b *batch) add(p *Passage) {
 	last := b.blocks[b.used-1]
 	start := len(last.data)
 	last.data, last.passages = append(last.data, p.Frame.Data...), append(last.passages, *p)
-	last.passages[len(last.passages)-1].Frame.Data = slices.Clip(last.data[start:])
+	copied := &last.passages[len(last.passages)-1]
+	copied.Frame.Data = slices.Clip(last.data[start:])
+	start = len(last.verdicts)
+	last.verdicts = append(last.verdicts, p.Verdicts...)
+	copied.Verdicts = slices.Clip(last.verdicts[start:])
 }
 
 func (b *batch) makeRoom(bytes int) bool {
@@ -168,7 +191,7 @@ func (b *batch) makeRoom(bytes int) bool {
 		b.blocks = append(b.blocks, &block{passages: make([]Passage, 0, blockFrames), data: make([]byte, 0, blockBytes)})
 	}
 	next := b.blocks[b.used]
-	next.passages, next.data = next.passages[:0], next.data[:0]
+	next.passages, next.data, next.verdicts = next.passages[:0], next.data[:0], next.verdicts[:0]
 	b.used++
 	return true
 }
