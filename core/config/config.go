@@ -132,6 +132,7 @@ func Read(document *Document, drivers Drivers) (*Config, error) {
 	for _, t := range routes {
 		r.Routes = append(r.Routes, r.readRoute(t))
 	}
+	r.noteValueTargets()
 	r.checkRedundancy(bridges, routes)
 	for _, t := range document.Named("notify") {
 		r.Notices = append(r.Notices, r.readNotice(t))
@@ -148,4 +149,5 @@ func Read(document *Document, drivers Drivers) (*Config, error) {
 
 func (r *reader) readLibrary() {
 	r.Library = pipeline.ReadLibrary(r.document.Table)
+	r.addPortValues()
 }

@@ -21,7 +21,9 @@ const (
 
 // noLoss lists the reasons that cost no wanted frame, or whose cause has a finding of its own.
 var noLoss = []string{
-	"superseded", "port_down", "peer_down", "driver_down", "port_closed", "loop", "hop_limit", "source_quiet", "control_lost", "slave_down",
+	"superseded", "port_down", "peer_down", "driver_down", "port_closed", "loop", "hop_limit", "source_quiet", "control_lost", "slave_down", "unit_down",
+	// A command that is refused for what it is has an event of its own.
+	"retained", "redelivered",
 	// These count messages. If they held frames, those are repaired or counted as lost.
 	"replayed", "reflected", "unknown_peer", "misaddressed", "unauthenticated", "security_mismatch", "no_session", "handshake_flood",
 	"clock_jump", "foreign", "unknown_sender", "wrong_sender", "unknown_station", "unknown_circuit", "unknown_cid",

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -33,6 +34,7 @@ type Library struct {
 	// incomplete is set when a table had errors, so a missing name is no news.
 	incomplete  bool
 	hasNMEA2000 bool
+	valueIndex
 }
 
 // Database is one table [dbc.NAME].
@@ -55,6 +57,9 @@ type Message struct {
 	fill byte
 	// parties says whose J1939 messages of the group are this one.
 	parties parties
+	// set is there if the message stands for a port's named values, and value if it is one of them.
+	set   *valueSet
+	value *namedValue
 }
 
 type messageKey struct {
@@ -159,13 +164,14 @@ func (l *Library) message(name string) (*Message, error) {
 		return nil, fmt.Errorf("%d messages are named %.80q; for that of the table [dbc.NAME], write \"NAME.%.80[2]s\"", len(found), name)
 	case l.incomplete:
 		return nil, nil
-	case len(l.Messages) == 0:
+	case len(l.Messages) == 0 && len(l.valueSets) == 0:
 		return nil, fmt.Errorf("unknown message %.80q; the config has no [dbc.NAME], [eds.NAME] or [message.NAME] table", name)
 	}
 	names := make([]string, len(l.Messages))
 	for i, m := range l.Messages {
 		names[i] = m.Name
 	}
+	names = append(slices.Sorted(maps.Keys(l.valueSets)), names...)
 	return nil, fmt.Errorf("unknown message %.80q%s", name, suggest.Hint(name, names))
 }
 

@@ -18,6 +18,7 @@ func LibraryTables() []string { return []string{"dbc", "eds", "message", "analys
 // ReadLibrary reads its tables from the root of a config.
 func ReadLibrary(root *sdk.Table) *Library {
 	l := &Library{byName: map[string][]*Message{}, declared: map[messageKey][]*Message{}, ownSignals: map[*dbc.Signal]bool{}}
+	l.valueIndex = newValueIndex()
 	ports, _ := root.Value("port").(map[string]any)
 	l.Timing = readTiming(root.Table("analysis"), ports)
 	l.addFaultMessages()
@@ -36,7 +37,9 @@ func ReadLibrary(root *sdk.Table) *Library {
 			if t.Has("like") != borrowing {
 				continue
 			}
-			if m := l.readMessage(t, readPorts(t, ports)); t.Failed() {
+			if t.Value("bus") == frame.Values.String() {
+				l.readValueSet(t, readPorts(t, ports))
+			} else if m := l.readMessage(t, readPorts(t, ports)); t.Failed() {
 				l.incomplete = true
 			} else {
 				l.Messages, l.byName[m.Name] = append(l.Messages, m), []*Message{m} // it hides a DBC's message of that name

@@ -67,6 +67,8 @@ type input struct {
 	goodUntil frame.Time
 	// unusable says why the source's last word was no value, or is nil.
 	unusable *Stop
+	// output is set if the target is a named value.
+	output *output
 }
 
 // source is a message that feeds inputs.
@@ -78,6 +80,7 @@ type source struct {
 	parties  parties
 	senders  senders
 	unpacked []byte
+	staged   stagedValue
 }
 
 // takes completes the comparison that keyOf begins.
@@ -98,6 +101,8 @@ type translation struct {
 	// groups is nil unless a source is a J1939 message.
 	groups *groupIntake
 	prompts
+	// fed has the sources that took the last frame, and staged those whose named value waits.
+	fed, staged []*source
 
 	started   bool
 	nextCycle frame.Time
@@ -147,17 +152,29 @@ func (t *translation) Apply(f *frame.Frame, c *Context) *Stop {
 // feed gives f to the sources that it is from. It returns nil if one has taken it.
 func (t *translation) feed(f *frame.Frame, c *Context) *Stop {
 	t.advance(c.Now)
+	stop := t.offer(f, c)
+	if stop != notASource {
+		t.review(c.Now)
+	}
+	return stop
+}
+
+// offer is feed without the clocks.
+func (t *translation) offer(f *frame.Frame, c *Context) *Stop {
+	if t.unusable, t.fed = nil, t.fed[:0]; c.Trial {
+		t.fed = nil // a clone shares it
+	}
+	if f.Bus == frame.Values {
+		return t.feedValue(f, c)
+	}
 	stop := notASource
-	if t.unusable = nil; t.groups != nil && j1939.Is(f) {
+	if t.groups != nil && j1939.Is(f) {
 		stop = t.feedGroup(f, c)
 	}
 	for _, s := range t.sources[keyOf(f)] {
 		if s.takes(f, c.Source) {
 			stop = together(stop, t.take(s, f, c.Now))
 		}
-	}
-	if stop != notASource {
-		t.review(c.Now)
 	}
 	return stop
 }
@@ -172,7 +189,7 @@ func together(stop, result *Stop) *Stop {
 
 // take reads a source's signals from f.
 func (t *translation) take(s *source, f *frame.Frame, now frame.Time) *Stop {
-	if f.Has(frame.Invalid) {
+	if t.fed = append(t.fed, s); f.Has(frame.Invalid) {
 		for _, in := range s.inputs {
 			in.goodUntil = now - 1
 		}

@@ -32,9 +32,8 @@ func readOnTimeout(t *sdk.Table, fallback string) string {
 	return t.Enum("on_timeout", fallback, quietStop, quietHold, quietZero, quietPreset, quietUnavailable)
 }
 
-func readSignals(t *sdk.Table, route *reading) Step {
-	t.Require("target", "map")
-	r := translationReader{
+func newTranslationReader(t *sdk.Table, route *reading) *translationReader {
+	r := &translationReader{
 		translation: &translation{sources: map[messageKey][]*source{}, maxAge: route.MaxAge, cycle: readInterval(t, "cycle", 0)},
 		route:       route, timeout: readInterval(t, "timeout", 0), onTimeout: readOnTimeout(t, quietStop),
 		dbcRanges: t.Bool("dbc_ranges", false), timeoutStated: t.Has("on_timeout"), parties: readParties(t, anyParties),
@@ -45,11 +44,20 @@ func readSignals(t *sdk.Table, route *reading) Step {
 	}
 	r.send = t.Enum("send", r.send, sendOnArrival, sendOnChange, sendCyclic, sendOnSync)
 	r.readSync(t)
+	return r
+}
+
+func readSignals(t *sdk.Table, route *reading) Step {
+	t.Require("target", "map")
+	r := newTranslationReader(t, route)
 	entries := t.Table("map")
 	if r.target = readTargetParties(t, route.Library.readName(t, "target")); r.target == nil {
 		entries.IgnoreRest()
 		route.shapes = []shape{anyShape(frame.AnyBus)}
 		return r.translation
+	}
+	if r.target.set != nil {
+		return r.readValueTargets(t, entries)
 	}
 	if r.send == sendCyclic && !t.Has("cycle") {
 		if r.cycle = r.target.Cycle; r.cycle < shortestInterval {
@@ -114,7 +122,7 @@ func (r *translationReader) claim(s *dbc.Signal) *dbc.Signal {
 
 // readEntry reads `name = "MESSAGE.SIGNAL"`, `name = NUMBER` or `name = { ... }`.
 func (r *translationReader) readEntry(entries *sdk.Table, name string) {
-	value := entries.Value(name)
+	entries.Value(name)
 	to, err := r.target.signal(name)
 	if err != nil {
 		entries.Errorf(name, "%v", err)
@@ -128,7 +136,12 @@ func (r *translationReader) readEntry(entries *sdk.Table, name string) {
 		entries.Errorf(name, "%s shares bits with %s; a step writes one page of a multiplexed message", name, other.Name)
 		return
 	}
-	switch value.(type) {
+	r.readSource(entries, name, to)
+}
+
+// readSource reads what an entry puts into a signal.
+func (r *translationReader) readSource(entries *sdk.Table, name string, to *dbc.Signal) {
+	switch entries.Value(name).(type) {
 	case string:
 		r.readInput(entries, name, sdk.NewTable(nil, ""), to)
 	case map[string]any:
@@ -150,7 +163,8 @@ func (r *translationReader) readInput(t *sdk.Table, key string, options *sdk.Tab
 	var m *Message
 	if t == options && key == "alive" {
 		in.alive = true
-		if m = r.route.Library.messageIfAny(t.String(key, "")); m == nil && r.route.Library.namesSignal(t.String(key, "")) {
+		if m = r.route.Library.messageIfAny(t.String(key, "")); r.route.Library.isValue(t.String(key, "")) ||
+			m == nil && r.route.Library.namesSignal(t.String(key, "")) {
 			m, in.from = r.readReference(t, key)
 		} else {
 			m = r.route.Library.readName(t, key)
@@ -203,6 +217,11 @@ func (r *translationReader) readInput(t *sdk.Table, key string, options *sdk.Tab
 func (r *translationReader) readReference(t *sdk.Table, key string) (*Message, *dbc.Signal) {
 	reference := t.String(key, "")
 	if _, isText := t.Value(key).(string); !isText {
+		return nil, nil
+	}
+	if m, isValue := r.readValueReference(t, key); m != nil {
+		return m, m.Signals[0]
+	} else if isValue {
 		return nil, nil
 	}
 	dot := strings.LastIndexByte(reference, '.')

@@ -48,17 +48,19 @@ var stepReaders = map[string]stepReader{
 	"to_classic":   readToClassic,
 	"convert":      readConvert,
 	"signals":      readSignals,
+	"values":       readValues,
 }
 
 var opNames = slices.Sorted(maps.Keys(stepReaders))
 
 // shapeSurvives lists the steps after which the frames are known even if the step has a mistake.
-var shapeSurvives = []string{"xor_checksum", "crc8", "set_priority", "copy", "swap", "counter", "rate_limit", "on_change", "signals"}
+var shapeSurvives = []string{"xor_checksum", "crc8", "set_priority", "copy", "swap", "counter", "rate_limit", "on_change", "signals", "values"}
 
 // ReadSteps reads the key "steps" of a route's table. It also reports, even where
 // there are no steps, a route whose frames cannot leave by its destinations.
 func ReadSteps(t *sdk.Table, route Route) []Step {
 	r := &reading{Route: route, shapes: entering(route)}
+	r.checkValueSources(t)
 	tables := t.Tables("steps")
 	if len(tables) > maxSteps {
 		t.Errorf("steps", "there are %d steps; a route may have %d", len(tables), maxSteps)
@@ -94,6 +96,7 @@ func readStep(t *sdk.Table, r *reading) Step {
 		t.IgnoreRest()
 		return nil
 	}
+	r.checkValueOp(t, t.String("op", ""))
 	return read(t, r)
 }
 
