@@ -13,12 +13,16 @@ import (
 	"github.com/BurntSushi/toml"
 
 	"github.com/fieldgw/fieldgw/formats/text"
+	"github.com/fieldgw/fieldgw/internal/text/filekind"
 	"github.com/fieldgw/fieldgw/internal/text/plain"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
 // MaxFileSize is the size of the largest config.
 const MaxFileSize = 16 << 20
+
+// maxProblems is how many are listed.
+const maxProblems = 100
 
 // Problem is one thing that is wrong in a file.
 type Problem struct {
@@ -68,6 +72,8 @@ type Document struct {
 	file   string
 	lines  *lineNode
 	more   []sdk.Problem
+	// warnings are about the text, and not about a key.
+	warnings Problems
 }
 
 // ReadDocument reads a TOML file as any editor saved it. An error is a Problems.
@@ -102,39 +108,32 @@ func ParseDocument(path string, raw []byte) (*Document, error) {
 		return nil, fail(0, err.Error())
 	}
 	source := text.Decode(raw)
-	lines := indexLines(source)
-	if lines.tooDeepAt > 0 {
-		return nil, fail(lines.tooDeepAt, fmt.Sprintf("tables and arrays are nested deeper than the limit of %d", maxDepth))
+	outline, values := readOutline(source, false), map[string]any{}
+	var problems Problems
+	if outline.pastLimit != nil {
+		problems = Problems{*outline.pastLimit}
+	} else if _, err := toml.Decode(source, &values); err != nil {
+		problems = explainRefusal(source, err)
+	} else {
+		return &Document{Table: sdk.NewTable(values, dir), Dir: dir, Values: values, file: path, lines: &outline.root, warnings: outline.warnings.in(path)}, nil
 	}
-	values := map[string]any{}
-	if _, err := toml.Decode(source, &values); err != nil {
-		if syntax, ok := errors.AsType[toml.ParseError](err); ok {
-			return nil, fail(syntax.Position.Line, syntax.Message+syntaxHint(source, syntax.Position.Line))
-		}
-		return nil, fail(0, err.Error())
+	if other := filekind.Mismatch(raw, filekind.Config); other != nil {
+		return nil, fail(0, other.Error())
 	}
-	return &Document{Table: sdk.NewTable(values, dir), Dir: dir, Values: values, file: path, lines: &lines.root}, nil
+	return nil, problems.in(path)
+}
+
+func (ps Problems) in(file string) Problems {
+	for i := range ps {
+		ps[i].File = file
+	}
+	return ps
 }
 
 // With returns a document that has other values, whose keys are looked for in this
 // one's file under the path. It serves a table within a file, or a changed copy.
 func (d *Document) With(values map[string]any, path ...string) *Document {
 	return &Document{Table: sdk.NewTable(values, d.Dir), Dir: d.Dir, Values: values, file: d.file, lines: d.lines.find(path)}
-}
-
-// syntaxHint names the look-alike characters that come with text pasted from a document.
-func syntaxHint(source string, line int) string {
-	lines := strings.SplitN(source, "\n", line+1)
-	if line < 1 || line > len(lines) {
-		return ""
-	}
-	switch code, _, _ := strings.Cut(lines[line-1], "#"); {
-	case strings.ContainsAny(code, "“”„‘’"):
-		return `; the line has typographic quotes, and TOML needs plain ones (")`
-	case strings.ContainsAny(code, "\u00A0\u200B\u202F"):
-		return "; the line has a no-break or zero-width space, and TOML needs a plain one"
-	}
-	return ""
 }
 
 // adopt takes over problems that were found in a copy of the table at path.
@@ -147,10 +146,24 @@ func (d *Document) adopt(path []string, problems []sdk.Problem) {
 
 // Problems reports the keys that nobody asked for, and returns all that was recorded.
 func (d *Document) Problems() Problems {
-	var problems Problems
+	problems := slices.Clone(d.warnings)
 	for _, p := range slices.Concat(d.Finish(), d.more) {
-		problems = append(problems, Problem{File: d.file, Line: max(d.lines.find(p.Path).line, 1), Message: p.String(), Warning: p.Warning})
+		at := d.lines.find(p.Path)
+		p.Message = asTyped(p.Message, at.typed)
+		problems = append(problems, Problem{File: d.file, Line: max(at.line, 1), Message: p.String(), Warning: p.Warning})
 	}
 	slices.SortStableFunc(problems, func(a, b Problem) int { return cmp.Compare(a.Line, b.Line) })
-	return slices.Compact(problems)
+	return slices.Compact(problems).capped()
+}
+
+// capped keeps errors before warnings.
+func (ps Problems) capped() Problems {
+	if len(ps) <= maxProblems {
+		return ps
+	}
+	more := Problem{File: ps[0].File, Message: "there are more problems; correct these, and check again", Warning: !ps.Failed()}
+	if !more.Warning {
+		ps = slices.DeleteFunc(ps, func(p Problem) bool { return p.Warning })
+	}
+	return append(ps[:min(len(ps), maxProblems)], more)
 }

@@ -32,6 +32,7 @@ func (r *reader) readPorts(drivers Drivers) {
 	gateways := map[uint32]string{frame.GatewayID(r.Gateway.Name): r.Gateway.Name}
 	for i, t := range tables {
 		port := &Port{Name: t.Name(), Driver: t.String("driver", ""), Setup: &sdk.Setup{}}
+		named := t.Require("driver") // before the other keys count as known
 		port.Spec = sdk.PortSpec{Gateway: r.Gateway.Name, Port: port.Name, Dir: r.document.Dir, Options: map[string]any{}}
 		for _, key := range t.Keys() {
 			if key != "driver" {
@@ -39,7 +40,7 @@ func (r *reader) readPorts(drivers Drivers) {
 			}
 		}
 		entry := &portEntry{index: i, broken: true}
-		if len(tables) <= maxPorts && t.Require("driver") && !t.Failed() {
+		if len(tables) <= maxPorts && named && !t.Failed() {
 			entry.broken = !r.checkPort(t, port, drivers)
 		}
 		if !entry.broken && port.Setup.Info.IsLink() {

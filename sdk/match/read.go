@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/text/typed"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -168,6 +169,9 @@ func readSet(t *sdk.Table, key string, high uint32, parse numberParser) *Set {
 			return Term{n, n, math.MaxUint32}
 		}
 		term, err := parseTerm(text, high, parse)
+		if _, notDecimal := parse("1", high); err != nil && notDecimal != nil { // lengths are decimal
+			err = adviseOn(text, err)
+		}
 		if err != nil {
 			list.Errorf(key, "%v", err)
 		}
@@ -177,6 +181,14 @@ func readSet(t *sdk.Table, key string, high uint32, parse numberParser) *Set {
 		t.Errorf(key, "an empty list matches nothing; leave the key out to match everything")
 	}
 	return newSet(terms)
+}
+
+// adviseOn replaces an error about a part of a range or filter by how to write the whole.
+func adviseOn(text string, err error) error {
+	if advice := typed.Identifiers(text); advice != "" && advice != fmt.Sprintf("write %q", text) {
+		return fmt.Errorf("found %.60q; %s", text, advice)
+	}
+	return err
 }
 
 func parseTerm(text string, high uint32, parse numberParser) (Term, error) {

@@ -15,7 +15,7 @@ const (
 // Hint returns `; did you mean "x"?` if a known word is close, or else lists the
 // known words if they are few, or else nothing.
 func Hint(word string, known []string) string {
-	if best := closest(word, known); best != "" {
+	if best := Closest(word, known); best != "" {
 		return fmt.Sprintf("; did you mean %q?", best)
 	}
 	if len(known) == 0 || len(known) > maxListed {
@@ -24,7 +24,8 @@ func Hint(word string, known []string) string {
 	return "; allowed here: " + strings.Join(known, ", ")
 }
 
-func closest(word string, known []string) (best string) {
+// Closest returns the known word that is close to word, or "".
+func Closest(word string, known []string) (best string) {
 	if len(word) > maxWord {
 		return ""
 	}
