@@ -63,9 +63,6 @@ func (j *Journal) Record(e Event) {
 	_ = j.Logger().Handler().Handle(context.Background(), record) // it never fails
 }
 
-// LinesLost returns how many lines the log has had no room for.
-func (j *Journal) LinesLost() uint64 { return j.lost.Load() }
-
 // Close writes what waits, if the log takes it soon. Events can still be read.
 func (j *Journal) Close() {
 	j.endSpells(time.Now().Add(2 * spell))

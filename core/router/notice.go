@@ -49,7 +49,7 @@ type noticeState struct {
 	fired        uint64
 	// since is the earliest that a frame from a source may have entered, to go to a target.
 	since         frame.Time
-	due, repeatAt frame.Time
+	firedAt, due, repeatAt frame.Time
 	// owed names the targets that could not be told of the present phase.
 	owed map[string]bool
 }
@@ -177,7 +177,7 @@ func (n *notice) oweAll() {
 
 func (r *Router) fire(n *notice, cause string, now frame.Time) {
 	n.phase, n.cause, n.since, n.repeatAt = lost, cause, frame.Never, now.Add(n.Repeat)
-	n.fired++
+	n.fired, n.firedAt = n.fired+1, now
 	n.oweAll()
 	r.record(slog.LevelWarn, "notify "+n.Name, "control is lost, and %s gets its safe state: %s", joinNames(n.to), cause)
 	if !n.stops() {
@@ -216,7 +216,7 @@ func (r *Router) barPeer(n *notice, now frame.Time) {
 
 func (r *Router) restore(n *notice, how string, returned frame.Time) {
 	if n.phase != awaiting {
-		n.since = returned
+		n.since = max(returned, n.firedAt)
 		r.record(slog.LevelInfo, "notify "+n.Name, "%s, and frames go to %s again", how, joinNames(n.to))
 	}
 	n.phase = inControl

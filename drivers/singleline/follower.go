@@ -32,7 +32,7 @@ func (w *follower) hear(f wire.Frame, at frame.Time) {
 	case f.Direction == w.publishes:
 		w.hearPeer(s, f, at)
 	case w.role == roleMonitor:
-		if s.up {
+		if s.heard {
 			w.echoMatches(f.Echo, s.lastRx)
 		}
 		s.lastTx, s.replied = f.Values, true
@@ -43,12 +43,16 @@ func (w *follower) hear(f wire.Frame, at frame.Time) {
 
 // hearPeer publishes whatever the echo says: a wrong one is about the frame before.
 func (w *follower) hearPeer(s *station, f wire.Frame, at frame.Time) {
-	if s.up && s.replied && !w.echoMatches(f.Echo, s.lastTx) {
+	if s.heard && s.replied && !w.echoMatches(f.Echo, s.lastTx) {
 		s.digital.run = 0
 	}
 	earliest := min(at, w.lookedAt)
 	s.lastRx, s.replied, s.silentAt = f.Values, false, at.Add(w.watchdog)
-	w.publish(s, min(at, earliest.Add(w.replyLimit)))
+	// Noise makes a frame now and then, but hardly two with the same digital byte before the watchdog.
+	if w.publish(s, min(at, earliest.Add(w.replyLimit))); s.heard && s.digital.known && s.digital.value == f.Values.Digital {
+		w.find(s)
+	}
+	s.heard = true
 	if w.role == roleSlave {
 		w.owed, w.replyAt, w.tooLate = s, at.Add(w.turnaround), at.Add(w.replyLimit)
 		if at.Sub(earliest) > w.replyLimit/2 {

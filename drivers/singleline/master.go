@@ -27,6 +27,7 @@ func (m *master) hear(f wire.Frame, at frame.Time) {
 		return
 	}
 	s.fails = 0
+	m.find(s)
 	m.publish(s, min(at, m.slotEnds)) // reading it late must not make it younger
 }
 

@@ -2,6 +2,7 @@ package singleline
 
 import (
 	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 
@@ -151,13 +152,17 @@ func (p *port) echoMatches(echo, sent wire.Values) bool {
 	return echo == sent
 }
 
-// publish delivers the values that the station last sent, which arrived at that time.
-func (p *port) publish(s *station, at frame.Time) {
+// find marks the station as up.
+func (p *port) find(s *station) {
 	if !s.up {
 		s.up = true
-		p.host.Log().Info("exchange is up", "slave", s.name)
+		p.host.Event(slog.LevelInfo, "slave "+s.name, "exchange is up")
 		p.showHealth()
 	}
+}
+
+// publish delivers the values that the station last sent, which arrived at that time.
+func (p *port) publish(s *station, at frame.Time) {
 	known := s.digital.known
 	if s.digital.add(s.lastRx.Digital, p.confirm, p.confirm+p.failLimit) {
 		s.invalid = false
@@ -174,10 +179,10 @@ func (p *port) publish(s *station, at frame.Time) {
 func (p *port) lose(s *station, reason string, now frame.Time) {
 	if s.up {
 		p.host.Count("exchanges_lost", 1)
-		p.host.Log().Warn("exchange is down", "slave", s.name, "reason", reason)
+		p.host.Event(slog.LevelWarn, "slave "+s.name, "exchange is down: "+reason)
 	}
 	changed := s.up || s.reason != reason
-	s.up, s.reason, s.digital = false, reason, confirmer{}
+	s.heard, s.up, s.reason, s.digital = false, false, reason, confirmer{}
 	if p.invalidate(s, now); changed {
 		p.showHealth()
 	}
@@ -225,6 +230,11 @@ func (p *port) Report(status *sdk.Status) {
 			status.Gauges["slaves_up"]++
 		}
 	}
+}
+
+// Finish implements sdk.Finisher. It waits until each peer has been sent its last value.
+func (p *port) Finish(frame.Time) bool {
+	return !slices.ContainsFunc(p.stations, func(s station) bool { return s.up && s.unsent != nil })
 }
 
 // Close implements sdk.Port. With the line, all peers are lost.

@@ -329,3 +329,20 @@ func TestLostAdapterInvalidatesWhatItDelivered(t *testing.T) {
 		}
 	}
 }
+
+func TestNoiseIsNoExchange(t *testing.T) {
+	l, random := newLine(t), rand.New(rand.NewPCG(1, 1))
+	slave := l.attach("role='slave'\n" + oneSlave)
+	for range 200 { // noise that happens to look like a poll, far more often than real noise does
+		noise := []byte{0x47, 'M', byte(random.Uint32()), byte(random.Uint32()), byte(random.Uint32()), byte(random.Uint32())}
+		slave.coming = append(slave.coming, medium.Packet{Data: noise, At: l.now})
+		l.run(time.Duration(50+random.IntN(500)) * time.Millisecond)
+		if s := slave.Status(); s.State == sdk.Up || len(s.Events) > 0 {
+			t.Fatalf("the port is %s, with the events %v", s.State, s.Events)
+		}
+	}
+	l.attach(oneSlave)
+	if l.run(time.Second); slave.Status().State != sdk.Up || len(slave.Status().Events) != 1 {
+		t.Errorf("with a master: %+v", slave.Status())
+	}
+}

@@ -19,7 +19,8 @@ type station struct {
 	// replied is for a monitor: lastTx is from the frame just before.
 	replied bool
 
-	up, invalid bool
+	// heard is set by any frame, which may be noise, and up once the peer is known to be there.
+	heard, up, invalid bool
 	reason      string     // why it is not up
 	fails       int        // master: bad slots in a row
 	silentAt    frame.Time // slave and monitor: when the watchdog expires
