@@ -23,8 +23,7 @@ func newSessionGuard(r *reading) sessionGuard {
 // mayBeInParts rules out most frames quickly: the protocol's own groups lie in one
 // range, and fast packets are on data page 1.
 func mayBeInParts(f *frame.Frame) bool {
-	pgn := f.ID >> 8 & j1939.MaxPGN
-	return (pgn>>16 == 1 || pgn >= j1939.ExtendedData && pgn <= j1939.AddressClaim|0xFF) && j1939.Is(f)
+	return (j1939.ServesProtocol(f.ID) || f.ID>>24&3 == 1) && j1939.Is(f)
 }
 
 // part is what a frame is to a thinning step.

@@ -70,6 +70,17 @@ func StateIn(f *frame.Frame, node uint8) (State, bool) {
 	return State(f.Data[0] &^ toggle), true
 }
 
+// Halts reports whether f is an NMT command that takes the node out of the operational state.
+func Halts(f *frame.Frame, node uint8) bool {
+	return Is(f) && f.ID == NMT && len(f.Data) >= 2 && f.Data[0] != startNode && (f.Data[1] == 0 || f.Data[1] == node)
+}
+
+// Concerns reports whether f is an SDO frame or the heartbeat of some node, and of which.
+func Concerns(f *frame.Frame) (node uint8, ok bool) {
+	function := f.ID &^ nodeBits
+	return uint8(f.ID & nodeBits), (function == sdoRequest || function == sdoResponse || function == Heartbeat) && Is(f)
+}
+
 // Send takes a frame that is valid during the call.
 type Send func(f *frame.Frame)
 

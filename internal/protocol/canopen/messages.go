@@ -46,11 +46,25 @@ func unpackHeartbeat(to, payload []byte) []byte {
 	return append(to, state)
 }
 
-func emergencyMessage(file *eds.File) *dbc.Message {
-	m := &dbc.Message{Name: "EMCY", ID: Emergency + uint32(file.Node), Length: 8}
-	if id, ok := file.Number(EmergencyID); ok && id > Emergency && id <= frame.MaxStandardID {
-		m.ID = uint32(id)
+// EmergencyIDOf returns the identifier of a node's emergency frame.
+func EmergencyIDOf(file *eds.File) uint32 {
+	if id, ok := file.Number(emergencyID); ok && id > Emergency && id <= frame.MaxStandardID {
+		return uint32(id)
 	}
+	return Emergency + uint32(file.Node)
+}
+
+// SyncIDOf returns the identifier on which a node expects SYNC.
+func SyncIDOf(file *eds.File) uint32 {
+	const producer = 3 << 30
+	if id, ok := file.Number(syncID); ok && id&^producer > 0 && id&^producer <= frame.MaxStandardID {
+		return uint32(id &^ producer)
+	}
+	return Sync
+}
+
+func emergencyMessage(file *eds.File) *dbc.Message {
+	m := &dbc.Message{Name: "EMCY", ID: EmergencyIDOf(file), Length: 8}
 	m.Add(&dbc.Signal{Name: "Code", Length: 16, Scale: 1})
 	m.Add(&dbc.Signal{Name: "Register", Start: 16, Length: 8, Scale: 1})
 	return m

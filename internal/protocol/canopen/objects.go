@@ -21,17 +21,17 @@ type standard struct {
 
 // The objects that the gateway itself looks at.
 var (
-	SyncID        = eds.Address{Index: 0x1005}
-	EmergencyID   = eds.Address{Index: 0x1014}
+	syncID        = eds.Address{Index: 0x1005}
+	emergencyID   = eds.Address{Index: 0x1014}
 	HeartbeatTime = eds.Address{Index: 0x1017}
 )
 
 var standardObjects = map[eds.Address]standard{
-	deviceType: {"Device type", u32}, {Index: 0x1001}: {"Error register", u8}, SyncID: {"COB-ID SYNC", u32},
+	deviceType: {"Device type", u32}, {Index: 0x1001}: {"Error register", u8}, syncID: {"COB-ID SYNC", u32},
 	{Index: 0x1006}: {"Communication cycle period", u32}, {Index: 0x1008}: {"Device name", text},
 	{Index: 0x1009}: {"Hardware version", text}, {Index: 0x100A}: {"Software version", text}, {Index: 0x100C}: {"Guard time", u16},
 	{Index: 0x100D}: {"Life time factor", u8}, {Index: 0x1010, Sub: 1}: {"Store all parameters", u32},
-	{Index: 0x1011, Sub: 1}: {"Restore all default parameters", u32}, EmergencyID: {"COB-ID EMCY", u32},
+	{Index: 0x1011, Sub: 1}: {"Restore all default parameters", u32}, emergencyID: {"COB-ID EMCY", u32},
 	{Index: 0x1016, Sub: 1}: {"Consumer heartbeat time", u32}, HeartbeatTime: {"Producer heartbeat time", u16},
 	{Index: 0x1018, Sub: 1}: {"Vendor-ID", u32}, {Index: 0x1018, Sub: 2}: {"Product code", u32},
 	{Index: 0x1018, Sub: 3}: {"Revision number", u32}, {Index: 0x1018, Sub: 4}: {"Serial number", u32},

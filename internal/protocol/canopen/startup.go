@@ -29,6 +29,7 @@ type Phase uint8
 const (
 	Seeking Phase = iota // the node has not answered yet
 	Writing
+	Ready // all is written, and the start is held back
 	Done
 	Refused // the node refused a write, and is left alone until it boots again
 )
@@ -43,7 +44,7 @@ var deviceType = eds.Address{Index: 0x1000}
 type Startup struct {
 	Plan   Plan
 	Client *Client
-	// Held keeps it from sending anything, as a start would undo a safe stop.
+	// Held keeps back the start, which would undo a safe stop. The writes go on.
 	Held bool
 
 	phase   Phase
@@ -67,6 +68,13 @@ func (s *Startup) Hear(f *frame.Frame) {
 	}
 }
 
+// StartAgain is for a node that the gateway itself has stopped.
+func (s *Startup) StartAgain() {
+	if s.phase == Done {
+		s.phase = Ready
+	}
+}
+
 // Tick does what is due, and returns when it must be called again. It ticks the Client too.
 func (s *Startup) Tick(now frame.Time, send Send) frame.Time {
 	s.Client.Tick(now, send)
@@ -75,7 +83,7 @@ func (s *Startup) Tick(now frame.Time, send Send) frame.Time {
 	}
 	due := frame.Never
 	switch {
-	case s.asking, s.Held, s.phase >= Done:
+	case s.asking, s.Held && s.phase == Ready, s.phase >= Done:
 	case now < s.due:
 		due = s.due
 	default:
@@ -96,6 +104,8 @@ func (s *Startup) advance(send Send) {
 	case s.written < len(s.Plan.Writes):
 		next := s.Plan.Writes[s.written]
 		s.ask(&Job{Object: next.Object, Write: true, Data: next.Data})
+	case s.Held && s.Plan.Start:
+		s.phase = Ready
 	default:
 		if s.phase = Done; s.Plan.Start {
 			send(frameOf(NMT, startNode, s.Client.Node))

@@ -60,7 +60,7 @@ func (l *Listener) Words(f *frame.Frame) string {
 		}
 		return fmt.Sprintf("node %d heartbeat: %v", node, state)
 	case function == Emergency && len(data) >= 3:
-		return fmt.Sprintf("node %d emergency: %s", node, emergency(data))
+		return fmt.Sprintf("node %d emergency: %s", node, EmergencyWords(data))
 	case (function == sdoRequest || function == sdoResponse) && len(data) >= 4:
 		var eight [8]byte
 		copy(eight[:], data)
@@ -80,7 +80,8 @@ func nmtCommand(command, node byte) string {
 	return fmt.Sprintf("NMT to node %d: %s", node, words)
 }
 
-func emergency(data []byte) string {
+// EmergencyWords reads an emergency frame of at least three bytes.
+func EmergencyWords(data []byte) string {
 	code := binary.LittleEndian.Uint16(data)
 	text := fmt.Sprintf("0x%04X (%s)", code, emergencyClass(code))
 	if code>>8 == 0 {

@@ -83,6 +83,20 @@ func IsTransport(pgn uint32) bool {
 	return pgn == TransportControl || pgn == TransportData || pgn == ExtendedControl || pgn == ExtendedData
 }
 
+// ServesProtocol quickly rules out most identifiers as claims, requests and transport frames.
+func ServesProtocol(id uint32) bool {
+	return id>>16&0x3FF-ExtendedData>>8 <= (AddressClaim-ExtendedData)>>8
+}
+
+// IsPart reports whether f belongs to a session or a fast packet, and so must keep its place among the others.
+func IsPart(f *frame.Frame, nmea2000Bus bool) bool {
+	if !ServesProtocol(f.ID) && f.ID>>24&3 != 1 {
+		return false
+	}
+	pgn := Split(f.ID).PGN
+	return Is(f) && (IsTransport(pgn) || IsFastPacket(pgn, nmea2000Bus))
+}
+
 // IsProprietary reports whether each maker defines the group in its own way.
 func IsProprietary(pgn uint32) bool { return pgn&0xFF00 == 0xEF00 || pgn&0xFF00 == 0xFF00 }
 

@@ -28,7 +28,9 @@ func parse(t testing.TB, text string) *frame.Frame {
 func framesOf(h Header, data []byte, packets *FastPackets) (frames []frame.Frame) {
 	add := func(f *frame.Frame) { frames = append(frames, f.Clone()) }
 	if IsFastPacket(h.PGN, true) {
-		packets.Send(h, data, add)
+		for packets.Begin(h, data); packets.Busy(); {
+			add(packets.Next())
+		}
 		return frames
 	}
 	var b Broadcast

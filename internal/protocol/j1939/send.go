@@ -46,21 +46,33 @@ func (b *Broadcast) Next(now frame.Time) *frame.Frame {
 // Cancel gives up the rest of the message. Its receivers time out.
 func (b *Broadcast) Cancel() { b.data = b.data[:0] }
 
-// FastPackets sends one group's messages as fast packets. The zero value is ready.
+// FastPackets sends one group's messages as fast packets. The zero value is idle.
 type FastPackets struct {
-	sequence uint8
-	out      outgoing
+	header Header
+	// rest is what remains of the message, and counter the next frame's first byte.
+	rest              []byte
+	sequence, counter uint8
+	busy              bool
+	out               outgoing
 }
 
-// Send sends all frames of a message of up to MaxFastPacket bytes.
-func (p *FastPackets) Send(h Header, data []byte, send Send) {
-	first := p.sequence << 5
+// Begin takes a message of up to MaxFastPacket bytes, which must stay as it is while Busy.
+func (p *FastPackets) Begin(h Header, data []byte) {
+	p.header, p.rest, p.busy, p.counter = h, data, true, p.sequence<<5
 	p.sequence++
-	f := p.out.build(h, first, byte(len(data)))
-	data = data[copy(f.Data[2:], data):]
-	for send(f); len(data) > 0; send(f) {
-		first++
-		f = p.out.build(h, first)
-		data = data[copy(f.Data[1:], data):]
+}
+
+// Busy reports whether frames remain to be sent.
+func (p *FastPackets) Busy() bool { return p.busy }
+
+// Next returns the next frame.
+func (p *FastPackets) Next() *frame.Frame {
+	f := p.out.build(p.header, p.counter)
+	room := f.Data[1:]
+	if StartsFastPacket(f.Data) {
+		room[0], room = byte(len(p.rest)), room[1:]
 	}
+	p.rest = p.rest[copy(room, p.rest):]
+	p.busy, p.counter = len(p.rest) > 0, p.counter+1
+	return f
 }
