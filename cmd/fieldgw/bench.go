@@ -41,6 +41,8 @@ func benchCommand() *cobra.Command {
 	flags.StringVar(&o.From, "from", "", "send on this CAN interface, in place of a software bus")
 	flags.StringVar(&o.To, "to", "", "receive on this CAN interface")
 	flags.BoolVar(&o.Clear, "clear", false, "use a link without a key")
+	flags.BoolVar(&o.InCore, "in-core", false, "run the ports inside the cores, as with in_core = true")
+	flags.IntVar(&o.Ports, "ports", 2, "how many ports the gateway of the idle suite has")
 	settings := flags.StringArray("set", nil, "a line for each gateway's table [gateway], as realtime_priority=50")
 	other := flags.Bool("other", false, "start nothing, and measure the bridge that joins --from and --to")
 	pids := flags.IntSlice("pid", nil, "that bridge's processes, for processor time and memory")
@@ -53,6 +55,8 @@ func benchCommand() *cobra.Command {
 			return usagef("unknown suite %.40q%s", args[0], suggest.Hint(args[0], cmd.ValidArgs))
 		case o.Length < 10*time.Millisecond || o.Rate < 1 || o.Rate > 10_000_000 || o.InFlight < 1 || o.InFlight > 1<<16:
 			return usagef("--duration must be at least 10ms, --rate from 1 to 10000000, and --in-flight from 1 to 65536")
+		case o.Ports < 2 || o.Ports > 256:
+			return usagef("--ports must be from 2 to 256")
 		case (*other || len(*pids) > 0) && (!*other || o.From == "" || at != 0):
 			return usagef("--other goes with --from and --to, and with no suite; --pid goes with --other")
 		case o.From != "" && o.From == o.To:
@@ -81,7 +85,7 @@ func printBench(w io.Writer, results []bench.Result) {
 	var rows [][]any
 	for _, r := range results {
 		row := []any{r.Name, r.Sent, r.Lost, r.Disordered}
-		for _, value := range []float64{r.Rate, r.P50, r.P99, r.P999, r.Max, r.CPUPerFrame, r.CPUPercent, r.Memory} {
+		for _, value := range []float64{r.Rate, r.P50, r.P99, r.P999, r.Max, r.CPUPerFrame, r.CPUPercent, r.Memory, r.WakeUps} {
 			switch {
 			case value == 0:
 				row = append(row, "-")
@@ -93,7 +97,7 @@ func printBench(w io.Writer, results []bench.Result) {
 		}
 		rows = append(rows, row)
 	}
-	printTable(w, []string{"LOAD", "SENT", "LOST", "DISORDERED", "FRAMES/S", "P50 µs", "P99 µs", "P99.9 µs", "MAX µs", "CPU µs/FRAME", "CPU %", "PSS MB"}, rows)
+	printTable(w, []string{"LOAD", "SENT", "LOST", "DISORDERED", "FRAMES/S", "P50 µs", "P99 µs", "P99.9 µs", "MAX µs", "CPU µs/FRAME", "CPU %", "PSS MB", "WAKE-UPS/FRAME"}, rows)
 }
 
 func relayCommand() *cobra.Command {

@@ -35,6 +35,8 @@ type Config struct {
 type Port struct {
 	Name, Driver string
 	Spec         sdk.PortSpec
+	// InCore has the driver run inside the core, and not in a process of its own.
+	InCore bool
 	// Setup has a Plan only where the driver is built in.
 	Setup *sdk.Setup
 }

@@ -37,6 +37,8 @@ type Gateway struct {
 	// RealtimePriority is a SCHED_FIFO priority, or 0.
 	RealtimePriority int
 	CPUs             []int
+	// Spin is how long a busy forwarding loop looks for work before it sleeps.
+	Spin time.Duration
 }
 
 func readGateway(d *Document) Gateway {
@@ -45,10 +47,14 @@ func readGateway(d *Document) Gateway {
 		Name:             t.String("name", defaultName),
 		FreezeTimeout:    t.Duration("freeze_timeout", 3*time.Second, 100*time.Millisecond, 10*time.Minute),
 		RealtimePriority: t.Int("realtime_priority", 0, 0, 99),
+		Spin:             t.Duration("spin", 0, 0, 5*time.Millisecond),
 		CPUs:             sdk.Each(t, "cpus", func(list *sdk.Table, key string) int { return list.Int(key, 0, 0, 1023) }),
 	}
 	if err := sdk.CheckName(g.Name); err != nil {
 		t.Errorf("name", "%v", err)
+	}
+	if g.Spin > 0 && g.RealtimePriority > 0 {
+		t.Warnf("spin", "with realtime_priority, a loop that spins keeps all other programs off its processor. Use it only if each forwarding loop has a processor to itself, and one more is free")
 	}
 	if g.Control = t.Path("control", ""); g.Control != "" {
 		return g

@@ -59,11 +59,11 @@ func Start(c *config.Config, catalog host.Catalog, log *slog.Logger) (*Gateway, 
 	if err := pin(c.Gateway.CPUs); err != nil {
 		return nil, nil, err
 	}
-	l, err := startLoop(c.Gateway.RealtimePriority)
+	l, err := startLoop(&c.Gateway)
 	if err != nil {
 		return nil, nil, err
 	}
-	catalog.Env = []string{fmt.Sprint(poll.PriorityVariable, "=", c.Gateway.RealtimePriority)}
+	catalog.Env = []string{fmt.Sprint(poll.PriorityVariable, "=", c.Gateway.RealtimePriority), fmt.Sprint(poll.SpinVariable, "=", c.Gateway.Spin)}
 	g := &Gateway{catalog: catalog, journal: journal.Of(log), started: time.Now(), loop: l, quit: make(chan struct{})}
 	if g.ownJournal = g.journal == nil; g.ownJournal {
 		g.journal = journal.New(log)

@@ -3,6 +3,7 @@ package gateway
 import (
 	"fmt"
 
+	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/router"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/plugin/pipe"
@@ -27,14 +28,15 @@ const staleAfter = 16
 
 func (l *loop) readClock() { l.now, l.routed = frame.Now(), 0 }
 
-func startLoop(priority int) (*loop, error) {
+func startLoop(settings *config.Gateway) (*loop, error) {
 	set, err := poll.New()
 	if err != nil {
 		return nil, err
 	}
+	set.Spin(settings.Spin)
 	l, refusal := &loop{set: set, ended: make(chan struct{})}, make(chan error)
 	go func() {
-		err := set.Realtime(priority)
+		err := set.Realtime(settings.RealtimePriority)
 		l.done = err != nil
 		refusal <- err
 		l.run()
@@ -52,7 +54,11 @@ func (l *loop) run() {
 		l.set.Wait(l.now, next)
 		l.readClock()
 		for _, w := range l.wires {
-			if w.open && l.set.Ready(w.end.FD())&poll.Readable != 0 {
+			switch {
+			case !w.open:
+			case w.guest != nil && w.guest.Due(l.now):
+				w.serveGuest()
+			case w.end.Readable(l.set):
 				w.read()
 			}
 		}
@@ -60,7 +66,9 @@ func (l *loop) run() {
 			next = l.router.Tick(l.now)
 		}
 		for _, w := range l.wires {
-			if w.open {
+			if w.open && w.guest != nil {
+				next = min(next, w.flushGuest())
+			} else if w.open {
 				if err := w.end.Flush(l.set); err != nil {
 					w.fail(err)
 					next = l.now // its lost peers may have caused frames
@@ -123,9 +131,10 @@ func (l *loop) Send(port int, f *frame.Frame) {
 
 // wire is the core's end of a port's frame socket, through all its drivers.
 type wire struct {
-	loop *loop
-	port int
-	end  *pipe.End
+	loop  *loop
+	port  int
+	end   *pipe.End
+	guest *poll.Guest // nil unless the driver runs in the core
 	// open is false once the socket has failed. Frames then wait in end, to be counted.
 	open   bool
 	broken chan error
@@ -154,7 +163,9 @@ func (w *wire) read() bool {
 
 // Frame implements pipe.Handler.
 func (w *wire) Frame(f *frame.Frame) {
-	w.loop.routed++
+	if w.loop.routed++; f.Entered > w.loop.now { // it has come since the loop woke
+		w.loop.readClock()
+	}
 	w.loop.router.Route(w.port, f, w.loop.now)
 }
 
@@ -188,8 +199,15 @@ func (w *wire) Replace(fd int) (given, unsent uint64, broken <-chan error) {
 	if fd >= 0 {
 		end = pipe.NewEnd(fd)
 	}
+	return w.replace(end, nil)
+}
+
+func (w *wire) replace(end *pipe.End, guest *poll.Guest) (given, unsent uint64, broken <-chan error) {
 	w.loop.do(func() {
-		if w.end != nil {
+		if w.guest != nil {
+			w.guest.Evict()
+		}
+		if w.guest = guest; w.end != nil {
 			w.fail(nil)
 			given, unsent = w.given, uint64(w.end.Backlog())
 			w.end.Close()
@@ -197,7 +215,7 @@ func (w *wire) Replace(fd int) (given, unsent uint64, broken <-chan error) {
 		w.end, w.open, w.given, w.broken = end, end != nil, 0, make(chan error, 1)
 		w.keepsLastFrames, w.finishing = false, false
 		if broken = w.broken; w.open {
-			w.loop.set.Watch(fd, poll.Readable)
+			w.loop.set.Watch(end.FD(), poll.Readable)
 			w.loop.router.Attach(w.port)
 		}
 	})

@@ -75,6 +75,8 @@ func needsRestart(was, now *config.Config) error {
 		key = "gateway.control"
 	case now.Gateway.RealtimePriority != was.Gateway.RealtimePriority:
 		key = "gateway.realtime_priority"
+	case now.Gateway.Spin != was.Gateway.Spin:
+		key = "gateway.spin"
 	case !slices.Equal(now.Gateway.CPUs, was.Gateway.CPUs):
 		key = "gateway.cpus"
 	case now.Web.Listen != was.Web.Listen:

@@ -41,7 +41,9 @@ type PortStatus struct {
 	Bus    frame.Bus `json:"bus"`
 	State  sdk.State `json:"state"`
 	Reason string    `json:"reason,omitempty"`
-	// PID is the driver's, or 0.
+	// InCore is set if the driver runs inside the core.
+	InCore bool `json:"in_core,omitempty"`
+	// PID is that of the driver's own process, or 0.
 	PID int `json:"pid"`
 	// Restarts counts the deaths of its driver, and the restarts by a reload.
 	Restarts uint64 `json:"restarts"`
@@ -137,7 +139,7 @@ func (g *Gateway) compose(gen *generation, reports []host.Report, routed router.
 	for i, r := range reports {
 		c := gen.config.Ports[i]
 		p := PortStatus{Name: c.Name, Driver: c.Driver, Bus: c.Setup.Info.Bus, State: r.State, Reason: r.Reason,
-			PID: r.PID, Restarts: r.Restarts, In: Ingress{routed.Ports[i], r.RxDropped}, Out: egress(&r, &wires[i]),
+			InCore: c.InCore, PID: r.PID, Restarts: r.Restarts, In: Ingress{routed.Ports[i], r.RxDropped}, Out: egress(&r, &wires[i]),
 			Counters: r.Counters, Gauges: r.Gauges, Notes: r.Notes, Devices: r.Devices, Peers: r.Peers}
 		s.Ports = append(s.Ports, p)
 	}

@@ -22,7 +22,7 @@ const (
 // Report is a port's status over all the processes that have served it.
 type Report struct {
 	sdk.Status
-	// PID is 0 while no driver runs.
+	// PID is 0 while no driver runs in a process of its own.
 	PID      int
 	Restarts uint64
 	// Unknown counts the frames that a driver was given and died without reporting on.
@@ -130,7 +130,7 @@ func (s *Supervisor) LastReport() Report {
 }
 
 // fetch calls a method that answers with a status, and enters that.
-func (s *Supervisor) fetch(ctx context.Context, process *control.Process, method string) error {
+func (s *Supervisor) fetch(ctx context.Context, process control.Driver, method string) error {
 	s.mu.Lock()
 	s.ledger.asked++
 	number := s.ledger.asked
@@ -149,7 +149,7 @@ func (s *Supervisor) fetch(ctx context.Context, process *control.Process, method
 }
 
 // enter returns whether the port's state has changed.
-func (s *Supervisor) enter(process *control.Process, method string, number uint64, status *sdk.Status) (changed bool) {
+func (s *Supervisor) enter(process control.Driver, method string, number uint64, status *sdk.Status) (changed bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if method == control.Close {

@@ -67,7 +67,7 @@ type Supervisor struct {
 
 	mu      sync.Mutex
 	job     Job
-	process *control.Process // nil unless a port is open
+	process control.Driver // nil unless a port is open
 	ledger  ledger
 }
 
@@ -88,6 +88,7 @@ func (s *Supervisor) Refresh() {
 // deadlines, for the driver that will get the other end.
 type socket struct {
 	driverEnd int
+	seat      control.Seat // in its place, for a driver in the core
 	broken    <-chan error
 	err       error
 }
@@ -133,7 +134,7 @@ func (s *Supervisor) supervise(ctx context.Context, next socket, tried func()) {
 		}
 		if ctx.Err() != nil {
 			if next.err == nil {
-				_ = unix.Close(next.driverEnd)
+				_ = unix.Close(next.driverEnd) // a seat has none
 				s.replaceSocket(false, neverOpened)
 			}
 			return
@@ -145,19 +146,29 @@ var errNoSocket = errors.New("no frame socket")
 
 // replaceSocket closes the books on the current socket, and attaches a new one if wanted.
 func (s *Supervisor) replaceSocket(wanted bool, how ending) socket {
-	coreEnd, next := -1, socket{err: errNoSocket}
-	if wanted {
-		coreEnd, next.driverEnd, next.err = pipe.Pair()
-	}
 	s.entering.Lock()
 	defer s.entering.Unlock()
-	given, unsent, broken := s.wire.Replace(coreEnd)
-	next.broken = broken
+	next, given, unsent := s.attach(wanted)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.process = nil
 	s.ledger.close(how, given, unsent)
 	return next
+}
+
+func (s *Supervisor) attach(wanted bool) (next socket, given, unsent uint64) {
+	coreEnd, next := -1, socket{driverEnd: -1}
+	switch core, seats := s.wire.(seater); {
+	case !wanted:
+		next.err = errNoSocket
+	case seats && s.currentJob().Port.InCore:
+		next.seat, given, unsent, next.broken = core.Seat()
+		return next, given, unsent
+	default:
+		coreEnd, next.driverEnd, next.err = pipe.Pair()
+	}
+	given, unsent, next.broken = s.wire.Replace(coreEnd)
+	return next, given, unsent
 }
 
 // runOnce returns when the driver is gone.
@@ -166,8 +177,8 @@ func (s *Supervisor) runOnce(ctx context.Context, frames socket, opened func()) 
 		return neverOpened, frames.err
 	}
 	job, how := s.currentJob(), neverOpened
-	process, err := s.catalog.launch(ctx, job.Plugins, job.Port.Driver, job.Port.Name, frames.driverEnd, s.log,
-		func(ctx context.Context, process *control.Process, _ sdk.Driver) error {
+	process, err := s.start(ctx, job, frames,
+		func(ctx context.Context, process control.Driver) error {
 			var setup sdk.Setup
 			err := process.Call(ctx, control.Open, job.Port.Spec, &setup)
 			if err != nil || !setup.Failed() {
@@ -217,7 +228,7 @@ func sameInfo(a, b *sdk.Setup) bool {
 	return bytes.Equal(first, second)
 }
 
-func (s *Supervisor) monitor(ctx context.Context, process *control.Process, broken <-chan error) error {
+func (s *Supervisor) monitor(ctx context.Context, process control.Driver, broken <-chan error) error {
 	health := time.NewTicker(healthEvery)
 	defer health.Stop()
 	for {
@@ -262,7 +273,7 @@ func patiently(ctx context.Context, timeout time.Duration, call func(context.Con
 	return fmt.Errorf("%w within %v", errFrozen, timeout)
 }
 
-func (s *Supervisor) call(ctx context.Context, process *control.Process) error {
+func (s *Supervisor) call(ctx context.Context, process control.Driver) error {
 	return patiently(ctx, s.currentJob().FreezeTimeout, func(ctx context.Context) error { return s.fetch(ctx, process, control.Status) })
 }
 
@@ -284,7 +295,7 @@ func (s *Supervisor) Update(job Job) bool {
 	was, process := s.job, s.process
 	s.mu.Unlock()
 	_, builtin := s.catalog.builtin(job.Port.Driver)
-	if job.Port.Driver != was.Port.Driver || !sameInfo(job.Port.Setup, was.Port.Setup) ||
+	if job.Port.Driver != was.Port.Driver || job.Port.InCore != was.Port.InCore || !sameInfo(job.Port.Setup, was.Port.Setup) ||
 		(!builtin && (job.Plugins.Dir != was.Plugins.Dir || !bytes.Equal(job.Plugins.Pins[job.Port.Driver], was.Plugins.Pins[job.Port.Driver]))) {
 		return false
 	}

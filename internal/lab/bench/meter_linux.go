@@ -6,8 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -19,10 +17,13 @@ type meter struct {
 	began time.Time
 	// used is the processor time at the start, and after read what was used since.
 	used time.Duration
+	// sleeps is the same for the times that a thread went to sleep, and so had to be woken.
+	sleeps int
 }
 
 func startMeter(parents []int) *meter {
 	m := &meter{pids: withChildren(parents)}
+	m.sleeps = m.countSleeps()
 	m.began, m.used = time.Now(), m.processorTime()
 	return m
 }
@@ -54,16 +55,32 @@ func (m *meter) processorTime() (total time.Duration) {
 	return total
 }
 
+func (m *meter) countSleeps() (total int) {
+	for _, pid := range m.pids {
+		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", pid)) // the pattern is good
+		for _, path := range threads {
+			total += int(procField(path, "voluntary_ctxt_switches"))
+		}
+	}
+	return total
+}
+
+// procField returns the number on a line of a file in /proc, or 0 if it cannot be read.
+func procField(path, name string) float64 {
+	text, _ := os.ReadFile(path)
+	_, after, _ := bytes.Cut(text, []byte("\n"+name+":"))
+	var value float64
+	_, _ = fmt.Sscan(string(after), &value)
+	return value
+}
+
 // read returns the processor share since the start, and the memory now.
 func (m *meter) read(name string) Result {
 	m.used = m.processorTime() - m.used
 	result := Result{Name: name, CPUPercent: 100 * m.used.Seconds() / time.Since(m.began).Seconds()}
+	m.sleeps = m.countSleeps() - m.sleeps
 	for _, pid := range m.pids {
-		rollup, _ := os.ReadFile(fmt.Sprintf("/proc/%d/smaps_rollup", pid)) // another user's counts as 0
-		_, after, _ := strings.Cut(string(rollup), "\nPss:")
-		digits, _, _ := strings.Cut(strings.TrimSpace(after), " ")
-		kibibytes, _ := strconv.ParseFloat(digits, 64)
-		result.Memory += kibibytes * 1024 / 1e6
+		result.Memory += procField(fmt.Sprintf("/proc/%d/smaps_rollup", pid), "Pss") * 1024 / 1e6
 	}
 	return result
 }

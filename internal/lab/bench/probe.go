@@ -44,6 +44,7 @@ type Result struct {
 	CPUPerFrame float64 `json:"cpu_us_per_frame"`
 	CPUPercent  float64 `json:"cpu_percent"`
 	Memory      float64 `json:"pss_mb"`
+	WakeUps     float64 `json:"wake_ups_per_frame"`
 }
 
 // Load says how frames are offered.
@@ -95,6 +96,7 @@ func (p *Probe) Measure(ctx context.Context, load Load, length time.Duration) (R
 	result.Sent, result.Lost, result.Disordered = r.sent, max(r.sent-r.received, 0), r.disordered
 	result.Rate = float64(r.received) / r.lastAt.Sub(began).Seconds()
 	result.CPUPerFrame = micros(meter.used) / float64(r.received)
+	result.WakeUps = float64(meter.sleeps) / float64(r.received)
 	if slices.Sort(r.delays); len(r.delays) > 0 {
 		at := func(share float64) float64 { return micros(r.delays[int(share*float64(len(r.delays)-1))]) }
 		result.P50, result.P99, result.P999, result.Max = at(0.5), at(0.99), at(0.999), at(1)

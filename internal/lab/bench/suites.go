@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/fieldgw/fieldgw/internal/lab/plant"
@@ -22,6 +23,10 @@ type Options struct {
 	From, To string
 	// Clear leaves the link between the gateways without a key.
 	Clear bool
+	// InCore runs the ports inside the cores.
+	InCore bool
+	// Ports is how many ports the idle gateway has.
+	Ports int
 	// Settings is added to each gateway's table [gateway].
 	Settings string
 }
@@ -38,7 +43,7 @@ func Suites() []Suite {
 		{"link", "bus to bus through two gateways and a wlan link", (*bench).link},
 		{"udp", "UDP in to UDP out through one gateway, beside a bare relay", (*bench).udp},
 		{"buses", "eight saturated 1 Mbit/s buses, a datagram for each frame, into one gateway", (*bench).buses},
-		{"idle", "a core and two drivers with nothing to do, in five readings", (*bench).idle},
+		{"idle", "a gateway with nothing to do, in five readings", (*bench).idle},
 	}
 }
 
@@ -90,6 +95,9 @@ func (b *bench) measure(open func() (Path, error), pids []int, loads ...Load) er
 
 // start runs a gateway, and returns the numbers of all that run.
 func (b *bench) start(name, tables string) (pids []int, err error) {
+	if b.InCore {
+		tables = strings.ReplaceAll(tables, "\ndriver =", "\nin_core = true\ndriver =")
+	}
 	if _, err = b.Start(b.ctx, name, fmt.Sprintf("[gateway]\nname = %q\n%s\n%s", name, b.Settings, tables)); err != nil {
 		return nil, err
 	}
@@ -99,8 +107,8 @@ func (b *bench) start(name, tables string) (pids []int, err error) {
 	return pids, nil
 }
 
-// startEnd starts one of two gateways with a bus and a link.
-func (b *bench) startEnd(name, device string, port int, peer string, peerPort int) ([]int, error) {
+// startEnd starts one of two gateways with a bus, a link and any more tables.
+func (b *bench) startEnd(name, device string, port int, peer string, peerPort int, more ...string) ([]int, error) {
 	bus, security := fmt.Sprintf("driver = 'virtual'\nbus = '%s.bus'", name), "key_file = 'link.key'"
 	if device != "" {
 		bus = fmt.Sprintf("driver = 'socketcan'\ninterface = %q", device)
@@ -109,7 +117,7 @@ func (b *bench) startEnd(name, device string, port int, peer string, peerPort in
 		security = "insecure = true"
 	}
 	return b.start(name, fmt.Sprintf("[port.bus]\n%s\n[port.link]\ndriver = 'wlan'\nlisten = '127.0.0.1:%d'\n%s\npeer.%s.address = '127.0.0.1:%d'\n"+
-		"[bridge.all]\nports = ['bus', 'link']\n", bus, port, security, peer, peerPort))
+		"[bridge.all]\nports = ['bus', 'link']\n%s", bus, port, security, peer, peerPort, strings.Join(more, "")))
 }
 
 func (b *bench) startPair() (pids []int, err error) {
@@ -191,7 +199,11 @@ func (b *bench) buses() error {
 // idle keeps heartbeats going, but lets the far gateway run from a copy of the program, or the
 // two would share its pages and each would seem to need half of them.
 func (b *bench) idle() error {
-	pids, err := b.startEnd("near", b.From, 1, "far", 2)
+	var more []string
+	for i := 2; i < b.Ports; i++ {
+		more = append(more, fmt.Sprintf("[port.more%d]\ndriver = 'virtual'\nbus = 'more%[1]d.bus'\n[route.more%[1]d]\nfrom = 'more%[1]d'\nto = 'link'\n", i))
+	}
+	pids, err := b.startEnd("near", b.From, 1, "far", 2, more...)
 	if err != nil {
 		return err
 	}
