@@ -48,7 +48,7 @@ type noticeState struct {
 	cause, blind string
 	fired        uint64
 	// since is the earliest that a frame from a source may have entered, to go to a target.
-	since         frame.Time
+	since                  frame.Time
 	firedAt, due, repeatAt frame.Time
 	// owed names the targets that could not be told of the present phase.
 	owed map[string]bool

@@ -22,6 +22,7 @@ type crane struct {
 	now    frame.Time
 	names  []string
 	sent   []string
+	sentAt frame.Time
 	last   map[string]map[int]frame.Frame
 	report []byte
 	events []string
@@ -67,8 +68,11 @@ func (c *crane) load(rules string) {
 	c.Tick(c.now)
 }
 
-func (c *crane) Send(port int, f *frame.Frame) { c.sent = append(c.sent, c.names[port]+":"+f.String()) }
-func (c *crane) Withdraw(int, uint8)           {}
+func (c *crane) Send(port int, f *frame.Frame) {
+	c.sent, c.sentAt = append(c.sent, c.names[port]+":"+f.String()), c.now
+}
+
+func (c *crane) Withdraw(int, uint8) {}
 
 func (c *crane) SetOwnPorts(_ int, report []byte) {
 	if report != nil {
@@ -336,7 +340,7 @@ func TestNothingOlderEverFollowsTheSafeState(t *testing.T) {
 			for _, sent := range c.sent {
 				switch sent {
 				case "hoist:000#80":
-					stopped, stoppedAt = true, c.now
+					stopped, stoppedAt = true, c.sentAt
 				case "hoist:000#01":
 					stopped = false
 				default:
