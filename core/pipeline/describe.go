@@ -33,7 +33,7 @@ func (l *Library) NewDescriber() *Describer {
 		}
 		return nil
 	}
-	return &Describer{decode.Decoder{Find: l.Find, FileOf: fileOf, J1939: l.J1939, NMEA2000: l.hasNMEA2000, CANopen: l.CANopen}}
+	return &Describer{decode.Decoder{Find: l.Find, FileOf: fileOf, J1939: l.J1939, NMEA2000: l.NMEA2000, CANopen: l.CANopen}}
 }
 
 // Describe takes each frame of a port in turn. A stream is any text that tells the port's

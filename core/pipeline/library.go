@@ -24,16 +24,15 @@ type Library struct {
 	// Devices are the CANopen nodes that have a file.
 	Devices []*Device
 	Timing  Timing
-	// J1939 and CANopen say that the config has something to do with that protocol.
-	J1939, CANopen bool
+	// These say that the config has something to do with that protocol.
+	J1939, NMEA2000, CANopen bool
 
 	byName   map[string][]*Message
 	declared map[messageKey][]*Message
 	// ownSignals are those that the config declares.
 	ownSignals map[*dbc.Signal]bool
 	// incomplete is set when a table had errors, so a missing name is no news.
-	incomplete  bool
-	hasNMEA2000 bool
+	incomplete bool
 	valueIndex
 }
 

@@ -43,12 +43,7 @@ func (m *Message) usualOrder() string {
 }
 
 func (l *Library) noteProtocol(m *Message) {
-	l.J1939, l.hasNMEA2000 = l.J1939 || m.isGroup(), l.hasNMEA2000 || m.Protocol == dbc.NMEA2000 && j1939.IsProprietary(m.key().id)
-}
-
-// isFastPacket is for a group that may have no message in the library.
-func (l *Library) isFastPacket(pgn uint32) bool {
-	return j1939.IsFastPacket(pgn, l != nil && l.hasNMEA2000)
+	l.J1939, l.NMEA2000 = l.J1939 || m.isGroup(), l.NMEA2000 || m.Protocol == dbc.NMEA2000 && j1939.IsProprietary(m.key().id)
 }
 
 func readProtocol(t *sdk.Table) dbc.Protocol {
@@ -121,7 +116,7 @@ func partiesIn(db *dbc.File, m *dbc.Message) parties {
 // readParties reads the keys src, dst and name.
 func readParties(t *sdk.Table, fallback parties) parties {
 	p := parties{src: readAddress(t, "src", j1939.Null-1), dst: readAddress(t, "dst", j1939.Global)}
-	if p.name, p.nameMask = ReadDeviceName(t, "name"); t.Has("name") && t.Has("src") {
+	if p.name, p.nameMask = readName(t, "name"); t.Has("name") && t.Has("src") {
 		t.Errorf("name", "give src or name, not both; a NAME finds its device at whatever address it has")
 	}
 	return fallback.with(p)
@@ -139,7 +134,12 @@ func readAddress(t *sdk.Table, key string, high uint32) address {
 
 // ReadDeviceName reads a J1939 NAME, as hexadecimal text or as a table of some of its
 // fields. The mask has the bits that were given.
-func ReadDeviceName(t *sdk.Table, key string) (name, mask j1939.Name) {
+func ReadDeviceName(t *sdk.Table, key string) (name, mask uint64) {
+	n, m := readName(t, key)
+	return uint64(n), uint64(m)
+}
+
+func readName(t *sdk.Table, key string) (name, mask j1939.Name) {
 	switch value := t.Value(key).(type) {
 	case nil:
 	case map[string]any:

@@ -1,6 +1,8 @@
 package pipeline
 
 import (
+	"slices"
+
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/protocol/j1939"
 )
@@ -9,15 +11,16 @@ import (
 // as one message. Only a well-formed announcement opens a session, so the frames of
 // other protocols with 29-bit identifiers are thinned as any others.
 type sessionGuard struct {
-	places  places
-	library *Library
+	places   places
+	nmea2000 bool
 	// sure says that the route's frames are known to be J1939.
 	sure bool
 	gate j1939.Gate
 }
 
 func newSessionGuard(r *reading) sessionGuard {
-	return sessionGuard{places: placesOf(r.From), library: r.Library, sure: r.Match.UsesGroups() || r.Library != nil && r.Library.J1939}
+	return sessionGuard{places: placesOf(r.From), nmea2000: r.Library != nil && r.Library.NMEA2000,
+		sure: r.Match.UsesGroups() || r.Library != nil && r.Library.J1939}
 }
 
 // mayBeInParts rules out most frames quickly: the protocol's own groups lie in one
@@ -46,7 +49,7 @@ func (g *sessionGuard) partOf(f *frame.Frame) (part, j1939.Topic) {
 		return housekeeping, t
 	case t.Role == j1939.Stray, t.Role == j1939.Offset:
 		return laterPart, t
-	case t.Role != j1939.Plain || f.Has(frame.FD) || !g.library.isFastPacket(t.PGN):
+	case t.Role != j1939.Plain || f.Has(frame.FD) || !j1939.IsFastPacket(t.PGN, g.nmea2000):
 		return wholeMessage, t
 	case j1939.StartsFastPacket(f.Data):
 		return firstPart, t
@@ -94,3 +97,17 @@ func (g *sessionGuard) passWhole(f *frame.Frame, c *Context) bool {
 	}
 	return true
 }
+
+// OnlyThin reports whether the steps only hold frames back, or set their priority.
+func OnlyThin(steps []Step) bool {
+	return !slices.ContainsFunc(steps, func(step Step) bool {
+		switch step.(type) {
+		case *rateLimit, *onChange, setPriority:
+			return false
+		}
+		return true
+	})
+}
+
+// Takes reports whether a route whose steps ended in stop had a use for the frame.
+func Takes(stop *Stop) bool { return stop != notASource && stop != unknownName }
