@@ -53,7 +53,7 @@ func TestTypedValuesGetAdvice(t *testing.T) {
 		`[route.Kühlung]`:                  `write "Kühlung"`,
 		`[dbc.d`:                           "lacks its closing ]",
 		`x = "C:\Users\me\a.dbc"`:          `found "C:\Users\me\a.dbc", and \ has a special meaning in double quotes; that is a path on a Windows PC`,
-		`x = 1A3#00`:                      `write "1A3#00"`,
+		`x = 1A3#00`:                       `write "1A3#00"`,
 		"x = \"\x01\"":                     "control character",
 	} {
 		_, problems := parse(route + line + "\n")

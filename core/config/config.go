@@ -142,6 +142,7 @@ func Read(document *Document, drivers Drivers) (*Config, error) {
 	for _, t := range document.Named("record") {
 		r.Records = append(r.Records, r.readRecord(t))
 	}
+	r.warnOfSafeStatesInCore()
 	r.keepSettings(bridges, routes)
 	if r.Warnings = document.Problems(); r.Warnings.Failed() {
 		return nil, r.Warnings

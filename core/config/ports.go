@@ -16,6 +16,7 @@ const maxPorts = 256
 
 type portEntry struct {
 	index int
+	table *sdk.Table
 	// broken means that the port's Info cannot be trusted, so rules are not held against it.
 	broken    bool
 	infoPrint string
@@ -31,15 +32,15 @@ func (r *reader) readPorts(drivers Drivers) {
 	}
 	gateways := map[uint32]string{frame.GatewayID(r.Gateway.Name): r.Gateway.Name}
 	for i, t := range tables {
-		port := &Port{Name: t.Name(), Driver: t.String("driver", ""), Setup: &sdk.Setup{}}
+		port := &Port{Name: t.Name(), Driver: t.String("driver", ""), InCore: t.Bool(inCoreKey, false), Setup: &sdk.Setup{}}
 		named := t.Require("driver") // before the other keys count as known
 		port.Spec = sdk.PortSpec{Gateway: r.Gateway.Name, Port: port.Name, Dir: r.document.Dir, Options: map[string]any{}}
 		for _, key := range t.Keys() {
-			if key != "driver" {
+			if key != "driver" && key != inCoreKey {
 				port.Spec.Options[key] = t.Value(key)
 			}
 		}
-		entry := &portEntry{index: i, broken: true}
+		entry := &portEntry{index: i, table: t, broken: true}
 		if len(tables) <= maxPorts && named && !t.Failed() {
 			entry.broken = !r.checkPort(t, port, drivers)
 		}
@@ -59,6 +60,7 @@ func (r *reader) checkPort(t *sdk.Table, port *Port, drivers Drivers) bool {
 		return false
 	}
 	port.Setup = setup
+	checkInCore(t, port)
 	r.document.adopt([]string{"port", port.Name}, setup.Problems)
 	return !setup.Failed() || !setup.Info.IsLink() || len(setup.Info.Peers) > 0
 }

@@ -60,6 +60,7 @@ func (s Suite) Run(ctx context.Context, options Options) ([]Result, error) {
 	if err != nil {
 		return nil, err
 	}
+	p.InCore = options.InCore
 	b := &bench{Options: options, Plant: p, ctx: ctx}
 	err = s.run(b)
 	return b.results, errors.Join(err, p.Close())
@@ -95,9 +96,6 @@ func (b *bench) measure(open func() (Path, error), pids []int, loads ...Load) er
 
 // start runs a gateway, and returns the numbers of all that run.
 func (b *bench) start(name, tables string) (pids []int, err error) {
-	if b.InCore {
-		tables = strings.ReplaceAll(tables, "\ndriver =", "\nin_core = true\ndriver =")
-	}
 	if _, err = b.Start(b.ctx, name, fmt.Sprintf("[gateway]\nname = %q\n%s\n%s", name, b.Settings, tables)); err != nil {
 		return nil, err
 	}

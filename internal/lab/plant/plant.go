@@ -30,6 +30,8 @@ type Plant struct {
 	// Dir holds the configs, and so is where their relative paths start.
 	Dir    string
 	Binary string
+	// InCore has later configs run their CAN ports and links inside the core.
+	InCore bool
 
 	mu           sync.Mutex
 	ports        map[string]string
@@ -76,9 +78,14 @@ func (p *Plant) Replace(old, replacement string) {
 	p.replacements = append([]string{old, replacement}, p.replacements...)
 }
 
+const inCoreDriver = `driver\s*=\s*["'](virtual|socketcan|cannelloni|wlan|wimax)["']`
+
 var (
 	loopback = regexp.MustCompile(`(127\.\d+\.\d+\.\d+|\[::1\]|localhost):([1-9]\d*)`)
-	keyFile  = regexp.MustCompile(`(?m)^[^#\n]*\bkey_file\s*=\s*["']([^"'/]+)["']`)
+	// A driver that can run in the core, on a line of its own or in an inline table.
+	inCoreLine   = regexp.MustCompile(`(?m)^` + inCoreDriver)
+	inCoreInline = regexp.MustCompile(`[{,]\s*` + inCoreDriver)
+	keyFile      = regexp.MustCompile(`(?m)^[^#\n]*\bkey_file\s*=\s*["']([^"'/]+)["']`)
 )
 
 // Address returns the text with each loopback port moved, to the same free one every time.
@@ -136,6 +143,9 @@ func (p *Plant) WriteConfig(name, text string) (string, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	text = strings.NewReplacer(p.replacements...).Replace(text)
+	if p.InCore {
+		text = inCoreInline.ReplaceAllString(inCoreLine.ReplaceAllString(text, "in_core = true\n$0"), "$0, in_core = true")
+	}
 	for _, key := range keyFile.FindAllStringSubmatch(text, -1) {
 		if _, err := os.Stat(p.Path(key[1])); err == nil {
 			continue
