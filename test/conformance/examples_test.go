@@ -104,6 +104,13 @@ func TestSlcanExample(t *testing.T) {
 			t.Errorf("check: exit status %d: %s%s", exit, stdout, stderr)
 		}
 	})
+	t.Run("StaysOutOfTheCore", func(t *testing.T) {
+		config, err := p.WriteConfig("inside", withPlugin+"driver = 'slcan'\ndevice = 'tty'\nin_core = true\n")
+		must(t, err)
+		if stdout, stderr, exit := p.Command("check", config); exit != 1 || !strings.Contains(stdout+stderr, "slcan is a plugin") {
+			t.Errorf("check: exit status %d: %s%s", exit, stdout, stderr)
+		}
+	})
 	t.Run("MeetsPythonCan", func(t *testing.T) { meetPythonCan(t, p) })
 }
 
