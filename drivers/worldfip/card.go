@@ -48,7 +48,9 @@ type Handler interface {
 	// refreshed is false if its status lacks refreshment or significance.
 	VariableReceived(id uint16, data []byte, refreshed bool, at frame.Time)
 	// VariableSent says that the Value with that Serial has been on the bus while it
-	// was fresh. A card that cannot tell reports each Value once it is written.
+	// was fresh. A card that cannot tell reports each fresh Value once it is written.
+	// A Value whose FreshUntil is 0 may be reported once it has been scanned; a closing
+	// port otherwise waits for as long as it may.
 	VariableSent(id uint16, serial uint32)
 	// MessageReceived gives a message of another station, once, whatever its destination.
 	MessageReceived(message Message, at frame.Time)

@@ -1,6 +1,6 @@
 // Package worldfip is the driver for WorldFIP (EN 50170 volume 3, IEC 61158 type 7),
-// as a station or as the bus arbitrator. Variables are routed as states and messages
-// as events.
+// as a station, as the bus arbitrator, or as a monitor of a sampled line. Variables are
+// routed as states and messages as events.
 //
 // It reaches the bus through a Card. Driver uses the software bus; CardDriver gives
 // the same options and behaviour to any other card.
@@ -28,6 +28,9 @@ type CardType struct {
 	// Configure reads the card's own options and opens nothing. It reports on c what
 	// the card cannot do of setup, such as a role or a bit rate.
 	Configure func(c *sdk.Config, setup *Setup) Opener
+	// Abilities, if set, is called first and says what the card can do. It may read the
+	// card's own options. Otherwise the card has AllAbilities.
+	Abilities func(c *sdk.Config) Abilities
 }
 
 // CardDriver returns a complete WorldFIP driver for a make of card, for sdk.Serve.
@@ -36,33 +39,52 @@ func CardDriver(card CardType) sdk.Driver {
 		Name: card.Name, Version: card.Version, Summary: card.Summary,
 		Options: slices.Concat(card.Options, options),
 		Configure: func(c *sdk.Config) sdk.Plan {
-			p := readPlan(c.Table)
+			can := AllAbilities()
+			if card.Abilities != nil {
+				can = card.Abilities(c)
+			}
+			p := readPlan(c.Table, c.Enum("role", roleStation, roleStation, roleArbitrator), can)
 			p.open = card.Configure(c, &p.setup)
 			return p
 		},
 	}
 }
 
-// Driver returns the driver "worldfip", whose card is on the software bus.
+// Driver returns the driver "worldfip". Its card is on the software bus, or is a monitor.
 func Driver() sdk.Driver {
-	d := CardDriver(CardType{
-		Name:    "worldfip",
-		Summary: "WorldFIP station or bus arbitrator, on a software bus",
-		Options: []sdk.Option{{Name: "bus", Type: "path", Required: true,
-			Help: "socket of the software bus; the arbitrator makes it and stations join it"}},
-		Configure: func(c *sdk.Config, _ *Setup) Opener {
-			if c.Require("bus") && c.Value("bus") == "" {
-				c.Errorf("bus", `it is empty; name a socket file, as "line.sock"`)
-			}
-			return SoftwareBus(c.Path("bus", ""))
-		},
-	})
-	configure := d.Configure
-	d.Configure = func(c *sdk.Config) sdk.Plan {
-		name, _ := c.Value("bus").(string)
-		return softPlan{plan: configure(c).(*plan), bus: name}
+	all := slices.Concat([]sdk.Option{{Name: "bus", Type: "path",
+		Help: "socket of the software bus, which the arbitrator makes and stations join; required except for a monitor"}}, options, monitorOptions)
+	for i := range all {
+		switch o := &all[i]; o.Name {
+		case "role":
+			o.Help = "station, arbitrator (which is a station too), or monitor (which listens to a logic analyser's samples)"
+		case "station":
+			o.Required, o.Help = false, o.Help+"; required except for a monitor"
+		}
 	}
-	return d
+	return sdk.Driver{
+		Name:      "worldfip",
+		Summary:   "WorldFIP: a monitor of a sampled line, or a station or bus arbitrator on a software bus",
+		Options:   all,
+		Configure: configure,
+	}
+}
+
+func configure(c *sdk.Config) sdk.Plan {
+	role := c.Enum("role", roleStation, roleStation, roleArbitrator, roleMonitor)
+	if role == roleMonitor {
+		return readMonitor(c.Table)
+	}
+	p := readPlan(c.Table, role, AllAbilities())
+	for _, o := range monitorOptions {
+		refuse(c.Table, o.Name, `it is for role = "monitor"`)
+	}
+	if c.Require("bus") && c.Value("bus") == "" {
+		c.Errorf("bus", `it is empty; name a socket file, as "line.sock"`)
+	}
+	p.open = SoftwareBus(c.Path("bus", ""))
+	name, _ := c.Value("bus").(string)
+	return softPlan{plan: p, bus: name}
 }
 
 // Describe returns one frame (control, body and FCS) in words, or says how it is damaged.

@@ -1,8 +1,6 @@
 package worldfip
 
 import (
-	"errors"
-
 	"github.com/fieldgw/fieldgw/drivers/worldfip/internal/wire"
 	"github.com/fieldgw/fieldgw/frame"
 )
@@ -89,15 +87,8 @@ func (l *line) begin(f *wire.Frame, from talker, now frame.Time) {
 func (l *line) deliver(raw []byte, from talker, collided bool, end frame.Time) {
 	h := &l.heard
 	*h = heard{from: from, start: end.Add(-l.timing.Frame(len(raw))), end: end}
-	switch err := h.Decode(raw); {
-	case collided:
+	if h.damage = wire.Damage(h.Decode(raw)); collided {
 		h.damage = "collision"
-	case errors.Is(err, wire.ErrFCS):
-		h.damage = "bad_fcs"
-	case errors.Is(err, wire.ErrControl):
-		h.damage = "bad_control"
-	case err != nil:
-		h.damage = "bad_length"
 	}
 	for _, t := range l.talkers {
 		t.hear(h)

@@ -43,6 +43,10 @@ var options = []sdk.Option{
 }
 
 const (
+	roleStation    = "station"
+	roleArbitrator = "arbitrator"
+	roleMonitor    = "monitor"
+
 	produce = "produce"
 	consume = "consume"
 	scan    = "scan"
@@ -66,6 +70,7 @@ var defaultTimings = map[int]struct{ turnaround, silence time.Duration }{
 // plan is a checked port.
 type plan struct {
 	setup     Setup
+	can       Abilities
 	open      Opener
 	variables []variablePlan
 	broadcast []uint32
@@ -105,19 +110,23 @@ func (s *Setup) canAnnounce() bool {
 
 func (s *Setup) canSendMessages() bool { return len(s.MessageIDs) > 0 || s.canAnnounce() }
 
-func readPlan(t *sdk.Table) *plan {
-	p := &plan{}
-	arbitrates := t.Enum("role", "station", "station", "arbitrator") == "arbitrator"
+// tableKeys are the options that only an arbitrator has.
+var tableKeys = []string{"message_slot", "microcycle", "periodic_end", "message_end", "aperiodic_end", "synchronous", "padding_id"}
+
+func readPlan(t *sdk.Table, role string, can Abilities) *plan {
+	p, arbitrates := &plan{can: can}, role == roleArbitrator
 	t.Require("station")
 	p.setup.Station = readStation(t, "station")
 	p.readTiming(t)
 	p.readMessaging(t)
 	p.readVariables(t, arbitrates)
+	p.checkRequests()
+	p.checkAbilities(t, arbitrates)
 	if arbitrates {
 		p.schedule, p.setup.Table = readTable(t, p)
 		return p
 	}
-	for _, key := range []string{"message_slot", "microcycle", "periodic_end", "message_end", "aperiodic_end", "synchronous", "padding_id"} {
+	for _, key := range tableKeys {
 		refuse(t, key, `it belongs to the table, which only role = "arbitrator" has`)
 	}
 	return p
@@ -134,7 +143,7 @@ func readStation(t *sdk.Table, key string) uint8 { return uint8(t.ID(key, 0, 0xF
 
 func readID(t *sdk.Table, key string) uint16 { return uint16(t.ID(key, 0, maxID)) }
 
-func (p *plan) readTiming(t *sdk.Table) {
+func (p *plan) readBitrate(t *sdk.Table) {
 	const usual = 1_000_000
 	s := &p.setup
 	s.Bitrate = t.Int("bitrate", usual, 1, 1<<30)
@@ -142,24 +151,41 @@ func (p *plan) readTiming(t *sdk.Table) {
 		t.Errorf("bitrate", "found %d; WorldFIP's rates are %v bit/s", s.Bitrate, slices.Sorted(maps.Keys(defaultTimings)))
 		s.Bitrate = usual
 	}
+}
+
+func (p *plan) readTiming(t *sdk.Table) {
+	p.readBitrate(t)
+	s := &p.setup
+	fixed, has := p.can.Rate(s.Bitrate)
+	if !has {
+		var rates []int
+		for _, r := range p.can.Rates {
+			rates = append(rates, r.Bitrate)
+		}
+		t.Errorf("bitrate", "this card cannot run at %d bit/s; its rates are %v", s.Bitrate, rates)
+	}
 	defaults, bits := defaultTimings[s.Bitrate], s.timing().Bits
-	s.Turnaround = t.Duration("turnaround", defaults.turnaround, bits(10), bits(70))
-	s.Silence = t.Duration("silence", defaults.silence, s.Turnaround+bits(1), 100*time.Millisecond)
+	s.Turnaround = readFixed(t, "turnaround", fixed.Turnaround, defaults.turnaround, bits(10), bits(70))
+	s.Silence = readFixed(t, "silence", fixed.Silence, defaults.silence, s.Turnaround+bits(1), 100*time.Millisecond)
 }
 
 func (p *plan) readMessaging(t *sdk.Table) {
 	s := &p.setup
 	s.Retries = t.Int("retries", 0, 0, 2)
-	s.MaxMessage = t.Int("max_message", wire.MaxMessage, 0, wire.MaxMessage)
+	s.MaxMessage = t.Int("max_message", p.can.longestMessage(), 0, p.can.longestMessage())
 	s.MessageIDs = sdk.Each(t, "message_id", readID)
-	p.broadcast = sdk.Each(t, "broadcast", func(list *sdk.Table, key string) uint32 { return list.ID(key, 0, maxAddress) })
-	if !t.Has("broadcast") {
-		p.broadcast = []uint32{maxAddress}
-	}
+	p.readBroadcast(t)
 	for _, station := range append(sdk.Each(t, "remote_stations", readStation), s.Station) {
 		p.acknowledged.Add(station)
 	}
 	p.learnAge = t.Duration("learn_age", 5*time.Minute, 0, 24*time.Hour)
+}
+
+func (p *plan) readBroadcast(t *sdk.Table) {
+	p.broadcast = sdk.Each(t, "broadcast", func(list *sdk.Table, key string) uint32 { return list.ID(key, 0, maxAddress) })
+	if !t.Has("broadcast") {
+		p.broadcast = []uint32{maxAddress}
+	}
 }
 
 // named returns the tables [key.NAME], or none if there are too many.
@@ -189,14 +215,18 @@ func (p *plan) readVariables(t *sdk.Table, arbitrates bool) {
 		if v.Produced && v.ID == wire.PresenceID(p.setup.Station) {
 			entry.Errorf("id", "0x%04X is this station's presence variable, which it answers by itself", v.ID)
 		}
+		warnOfNanoFIP(&v)
 		names[v.ID] = v.name
 		p.variables = append(p.variables, v)
 		if v.direction != scan {
 			p.setup.Variables = append(p.setup.Variables, v.Variable)
 		}
 	}
+}
+
+func (p *plan) checkRequests() {
 	for _, v := range p.variables {
-		if v.requested() && !p.setup.canAnnounce() {
+		if v.requested() && p.can.Requests && !p.setup.canAnnounce() {
 			v.options.Errorf("", "a station asks for an aperiodic variable in its answer to a periodic one; "+
 				`give this variable a period, or add one with direction = "produce" and a period`)
 		}

@@ -1,6 +1,7 @@
 package worldfip
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -114,9 +115,20 @@ func (p *port) collectCounters() {
 	}
 }
 
+// troubled is a Card that can say what is wrong with it, or "".
+type troubled interface {
+	trouble(now frame.Time) string
+}
+
 func (p *port) showHealth() {
+	var trouble string
+	if card, ok := p.card.(troubled); ok {
+		trouble = card.trouble(p.now)
+	}
 	if !p.active {
-		p.host.SetState(sdk.Down, "the bus is silent: no arbitrator is heard")
+		p.host.SetState(sdk.Down, cmp.Or(trouble, "the bus is silent: no arbitrator is heard"))
+	} else if trouble != "" {
+		p.host.SetState(sdk.Degraded, trouble)
 	} else if late := slices.IndexFunc(p.images, func(v image) bool { return v.late }); late >= 0 {
 		p.host.SetState(sdk.Degraded, p.images[late].lateReason)
 	} else {

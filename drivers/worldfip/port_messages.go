@@ -34,7 +34,7 @@ func (p *port) toMessage(f *frame.Frame) (m Message, refusal string) {
 		m.Src = f.Src
 	}
 	switch {
-	case !p.setup.canSendMessages():
+	case !p.can.Messages || !p.setup.canSendMessages():
 		return m, "no_message_slot"
 	case len(f.Data) > p.setup.MaxMessage:
 		return m, "too_long"
@@ -83,7 +83,7 @@ func (p *port) MessageReceived(m Message, at frame.Time) {
 }
 
 func (p *port) updateProxy() (fed bool, err error) {
-	if p.proxy.wanted == p.proxy.loaded {
+	if p.proxy.wanted == p.proxy.loaded || !p.can.standsIn() {
 		return false, nil
 	}
 	if err = p.card.Acknowledge(p.proxy.wanted); err == nil {

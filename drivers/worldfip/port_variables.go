@@ -2,10 +2,15 @@ package worldfip
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
 )
+
+// slowPeriod is the longest for which the end of a variable's refreshment waits for its
+// periodic scan. With a longer one the port asks for a scan, as it may be about to close.
+const slowPeriod = sdk.FinishTime / 2
 
 // image is the port's side of one variable.
 type image struct {
@@ -13,6 +18,8 @@ type image struct {
 	// A produced variable's newest frame stays pending until the card has sent it.
 	pending *sdk.Outgoing
 	serial  uint32
+	// withdrawing says that refreshment was cleared, and no scan has shown that yet.
+	withdrawing bool
 
 	// A consumed variable keeps its last value.
 	data        []byte
@@ -72,13 +79,13 @@ func (p *port) write(v *image, o *sdk.Outgoing) error {
 	if v.pending != nil {
 		v.pending.Drop("superseded")
 	}
-	if v.pending, v.serial = o, p.serial; invalid {
+	if v.pending, v.serial, v.withdrawing = o, p.serial, invalid; invalid {
 		v.pending = nil // all it had to do was to clear refreshment
 		o.Sent()
 	} else {
 		p.timersAt = min(p.timersAt, v.givenUpAt())
 	}
-	if !v.Periodic {
+	if !v.Periodic || (invalid && v.period > slowPeriod && p.can.Requests && p.setup.canAnnounce()) {
 		v.requestAt, p.timersAt = p.now, p.now
 	}
 	return nil
@@ -95,10 +102,21 @@ func (v *image) givenUpAt() frame.Time {
 
 // VariableSent implements Handler.
 func (p *port) VariableSent(id uint16, serial uint32) {
-	if v := p.byID[uint32(id)]; v != nil && v.pending != nil && v.serial == serial {
-		v.pending.Sent()
-		v.pending = nil
+	v := p.byID[uint32(id)]
+	if v == nil || v.serial != serial {
+		return
 	}
+	if v.pending != nil {
+		v.pending.Sent()
+	}
+	v.pending, v.withdrawing = nil, false
+}
+
+// Finish implements sdk.Finisher. The port stays on the bus until each variable that lost
+// its refreshment has been scanned. A consumer would otherwise go on using the last value
+// until its own promptness ends.
+func (p *port) Finish(frame.Time) (done bool) {
+	return !p.active || !slices.ContainsFunc(p.images, func(v image) bool { return v.withdrawing })
 }
 
 // VariableReceived implements Handler.
@@ -149,7 +167,7 @@ func (p *port) runTimers() (fed bool, err error) {
 		}
 		if p.now >= v.requestAt {
 			if err == nil {
-				err = p.card.RequestVariable(v.ID, v.urgent)
+				err = p.card.RequestVariable(v.ID, v.urgent || v.withdrawing)
 			}
 			fed = fed || err == nil
 			v.requestAt = p.nextRequest(v, err == nil)

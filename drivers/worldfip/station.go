@@ -219,12 +219,13 @@ func (s *station) variableFrame(now frame.Time) *wire.Frame {
 	if b.written {
 		status = wire.Significant
 	}
-	if b.written && now <= b.freshUntil {
+	fresh := b.written && now <= b.freshUntil
+	if b.unsent && (fresh || b.freshUntil == 0) {
+		b.unsent, b.sentSerial = false, b.serial
+		s.noteChange(b)
+	}
+	if fresh {
 		status |= wire.Refreshed
-		if b.unsent {
-			b.unsent, b.sentSerial = false, b.serial
-			s.noteChange(b)
-		}
 	} else {
 		s.counters.Events["stale_scans"]++
 		if !b.Status {
