@@ -2,8 +2,8 @@ package cardtest
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
-	"testing"
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/worldfip"
@@ -27,6 +27,8 @@ type side struct {
 	worldfip.Card
 	bench   *bench
 	station uint8
+	// longest has the size of each kind of long variable, and of a message under 0.
+	longest map[uint16]int
 
 	values   map[uint16][]value
 	sent     map[uint16]uint32
@@ -75,9 +77,17 @@ func (eagerLoop) Watch(int, sdk.Events) {}
 func (eagerLoop) Ready(int) sdk.Events  { return sdk.Readable | sdk.Writable }
 func (eagerLoop) Wake()                 {}
 
+// reporter is the part of testing.T that the suite uses.
+type reporter interface {
+	Helper()
+	Errorf(format string, args ...any)
+	Fatalf(format string, args ...any)
+	Cleanup(func())
+}
+
 // bench is two loaded cards on one bus.
 type bench struct {
-	t       *testing.T
+	t       reporter
 	started frame.Time
 	sides   []*side
 }
@@ -91,7 +101,7 @@ const (
 	polledSlots
 )
 
-func newBench(t *testing.T, rig Rig, slots slots) *bench {
+func newBench(t reporter, rig Rig, slots slots) *bench {
 	b := &bench{t: t, started: frame.Now()}
 	for i, open := range []worldfip.Opener{rig.Arbitrator, rig.Station} {
 		card, err := open(eagerLoop{})
@@ -103,7 +113,7 @@ func newBench(t *testing.T, rig Rig, slots slots) *bench {
 				t.Errorf("Close: %v", err)
 			}
 		})
-		s := &side{Card: card, bench: b, station: uint8(i + 1), values: map[uint16][]value{}, sent: map[uint16]uint32{}}
+		s := &side{Card: card, bench: b, station: uint8(i + 1), longest: rig.longest(), values: map[uint16][]value{}, sent: map[uint16]uint32{}}
 		if err := card.Load(rig.setup(s.station, slots)); err != nil {
 			t.Fatalf("Load: %v", err)
 		}
@@ -115,17 +125,35 @@ func newBench(t *testing.T, rig Rig, slots slots) *bench {
 	return b
 }
 
+// can returns the abilities of the arbitrator (0) or the station (1).
+func (r Rig) can(side int) *worldfip.Abilities {
+	all := worldfip.AllAbilities()
+	return cmp.Or([]*worldfip.Abilities{r.ArbitratorCan, r.StationCan}[side], &all)
+}
+
+// longest returns the largest sizes that both cards take.
+func (r Rig) longest() map[uint16]int {
+	value, message := 126, 256
+	for side := range 2 {
+		value, message = min(value, cmp.Or(r.can(side).MaxValue, value)), min(message, cmp.Or(r.can(side).MaxMessage, message))
+	}
+	return map[uint16]int{longID: min(value, 125), bareID: value, 0: message}
+}
+
 // setup returns the Setup of station 1, the arbitrator, or of station 2.
 func (r Rig) setup(station uint8, slots slots) *worldfip.Setup {
 	bit := time.Second / time.Duration(r.Bitrate)
 	microcycle := 20_000 * bit
-	s := &worldfip.Setup{Bitrate: r.Bitrate, Turnaround: 40 * bit, Silence: 240 * bit, Retries: 1, MaxMessage: 256, Station: station}
+	fixed, _ := r.can(int(station) - 1).Rate(r.Bitrate)
+	longest := r.longest()
+	s := &worldfip.Setup{Bitrate: r.Bitrate, Turnaround: cmp.Or(fixed.Turnaround, 40*bit), Silence: cmp.Or(fixed.Silence, 240*bit),
+		Retries: 1, MaxMessage: longest[0], Station: station}
 	table := &worldfip.Table{Microcycle: microcycle, MessageEnd: microcycle, AperiodicEnd: microcycle, Synchronous: true, PaddingID: 0xFFFF}
 	var scans []worldfip.Scan
 	for _, owner := range []uint16{1, 2} {
 		for _, v := range []worldfip.Variable{
-			{ID: shortID, Size: 2, Status: true, Periodic: true}, {ID: longID, Size: 125, Status: true, Periodic: true},
-			{ID: bareID, Size: 126, Periodic: true}, {ID: aperiodicID, Size: 2, Status: true},
+			{ID: shortID, Size: 2, Status: true, Periodic: true}, {ID: longID, Size: longest[longID], Status: true, Periodic: true},
+			{ID: bareID, Size: longest[bareID], Periodic: true}, {ID: aperiodicID, Size: 2, Status: true},
 		} {
 			v.ID, v.Produced = v.ID|owner, owner == uint16(station)
 			if s.Variables = append(s.Variables, v); v.Periodic {
@@ -160,14 +188,18 @@ func keepMessages(scans []worldfip.Scan) (kept []worldfip.Scan) {
 // until polls both cards until the condition holds.
 func (b *bench) until(what string, condition func() bool) {
 	b.t.Helper()
-	sdktest.Eventually(b.t, what, func() bool {
+	for start := time.Now(); ; time.Sleep(time.Millisecond) {
 		for _, s := range b.sides {
 			if _, err := s.Poll(frame.Now(), s); err != nil {
 				b.t.Fatalf("Poll on station %d: %v", s.station, err)
 			}
 		}
-		return condition()
-	})
+		if condition() {
+			return
+		} else if time.Since(start) > sdktest.Patience {
+			b.t.Fatalf("gave up waiting for %s", what)
+		}
+	}
 }
 
 // call repeats a service call for as long as the card is busy.

@@ -23,37 +23,66 @@ type Rig struct {
 	Bitrate int
 	// NoMessages and NoRequests skip services that one of the cards lacks.
 	NoMessages, NoRequests bool
+	// ArbitratorCan and StationCan, if set, fit the tests to what the cards declare.
+	ArbitratorCan, StationCan *worldfip.Abilities
+}
+
+// test checks one service, with the arbitrator (0) or the station (1) as its sender.
+type test struct {
+	name, rule                 string
+	run                        func(b *bench, from, to *side)
+	slots                      slots
+	messages, requests, others bool
+	sender                     int
+}
+
+func tests() (all []test) {
+	for _, t := range []test{
+		{name: "PeriodicVariables", rule: "a written value arrives at every scan, refreshed", run: periodicVariables},
+		{name: "NewestValueWins", rule: "values are not queued", run: newestValueWins},
+		{name: "StaleValues", rule: "a value loses its refreshment at its deadline", run: staleValues},
+		{name: "WithdrawnValues", rule: "a value loses its refreshment when it is withdrawn", run: withdrawnValues},
+		{name: "AperiodicVariables", rule: "a request brings one scan", run: aperiodicVariables, requests: true},
+		{name: "MessagesOnRequest", rule: "messages arrive once and in order", run: messagesInOrder, messages: true},
+		{name: "MessagesInSlots", rule: "the same in periodic slots", run: messagesInOrder, slots: periodicSlots, messages: true},
+		{name: "MessagesPolled", rule: "the same in polled slots", run: messagesInOrder, slots: polledSlots, messages: true},
+		{name: "AcknowledgingForOthers", rule: "a card answers for another station only when told to", run: acknowledgingForOthers, messages: true, others: true},
+		{name: "ExpiredMessage", rule: "a message past its deadline is never sent", run: expiredMessage, messages: true},
+	} {
+		for sender, from := range []string{"FromArbitrator", "FromStation"} {
+			all = append(all, t)
+			all[len(all)-1].name, all[len(all)-1].sender = t.name+from, sender
+		}
+	}
+	return all
+}
+
+// fits reports whether the rig has the services that the test needs.
+func (t *test) fits(rig Rig) bool {
+	from, to := rig.can(t.sender), rig.can(1-t.sender)
+	return (!t.messages || !rig.NoMessages && from.Messages && to.Messages) &&
+		(!t.requests || !rig.NoRequests && from.Requests && to.Requests) &&
+		(t.slots == noSlots || from.MessageSlots && to.MessageSlots) &&
+		(!t.others || to.HearsOthers && to.AcknowledgesOthers)
+}
+
+func (t *test) runOn(r reporter, rig Rig) {
+	rig.Bitrate = cmp.Or(rig.Bitrate, 1_000_000)
+	b := newBench(r, rig, t.slots)
+	t.run(b, b.sides[t.sender], b.sides[1-t.sender])
 }
 
 // Run checks the cards. newRig is called for each subtest, and the cards are closed
 // at its end.
 func Run(t *testing.T, newRig func(t *testing.T) Rig) {
-	for _, test := range []struct {
-		name               string
-		run                func(b *bench, from, to *side)
-		slots              slots
-		messages, requests bool
-	}{
-		{name: "PeriodicVariables", run: periodicVariables},
-		{name: "NewestValueWins", run: newestValueWins},
-		{name: "StaleValues", run: staleValues},
-		{name: "AperiodicVariables", run: aperiodicVariables, requests: true},
-		{name: "MessagesOnRequest", run: messagesInOrder, messages: true},
-		{name: "MessagesInSlots", run: messagesInOrder, slots: periodicSlots, messages: true},
-		{name: "MessagesPolled", run: messagesInOrder, slots: polledSlots, messages: true},
-		{name: "AcknowledgingForOthers", run: acknowledgingForOthers, messages: true},
-		{name: "ExpiredMessage", run: expiredMessage, messages: true},
-	} {
-		for sender, name := range []string{"FromArbitrator", "FromStation"} {
-			t.Run(test.name+name, func(t *testing.T) {
-				rig := newRig(t)
-				if rig.Bitrate = cmp.Or(rig.Bitrate, 1_000_000); test.messages && rig.NoMessages || test.requests && rig.NoRequests {
-					t.Skip("the rig lacks this service")
-				}
-				b := newBench(t, rig, test.slots)
-				test.run(b, b.sides[sender], b.sides[1-sender])
-			})
-		}
+	for _, test := range tests() {
+		t.Run(test.name, func(t *testing.T) {
+			rig := newRig(t)
+			if !test.fits(rig) {
+				t.Skip("the rig lacks this service")
+			}
+			test.runOn(t, rig)
+		})
 	}
 }
 
@@ -68,20 +97,20 @@ func pattern(size int, seed byte) []byte {
 func periodicVariables(b *bench, from, to *side) {
 	b.passCycles(from, to)
 	if to.latest(from.id(shortID)).refreshed {
-		b.t.Error("a variable that was never written arrives as refreshed")
+		b.t.Errorf("a variable that was never written arrives as refreshed")
 	}
-	for kind, size := range map[uint16]int{shortID: 2, longID: 125, bareID: 126} {
-		id, data, serial := from.id(kind), pattern(size, 1), uint32(0x10000+size)
+	for kind, size := range map[uint16]int{shortID: 2, longID: from.longest[longID], bareID: from.longest[bareID]} {
+		id, data, serial := from.id(kind), pattern(size, 1), 0x10000+uint32(kind)
 		b.write(from, worldfip.Value{ID: id, Data: data, FreshUntil: frame.Never, Serial: serial})
 		b.awaitValue(to, id, data)
 		b.until("VariableSent with the value's serial", func() bool { return from.sent[id] == serial })
 		if len(from.values[id]) > 0 {
-			b.t.Error("the card receives a variable that it produces")
+			b.t.Errorf("the card receives a variable that it produces")
 		}
 	}
 	b.passCycles(from, to)
 	if !to.latest(from.id(shortID)).refreshed {
-		b.t.Error("refreshment ends before FreshUntil")
+		b.t.Errorf("refreshment ends before FreshUntil")
 	}
 }
 
@@ -99,7 +128,7 @@ func newestValueWins(b *bench, from, to *side) {
 
 func staleValues(b *bench, from, to *side) {
 	short, bare := from.id(shortID), from.id(bareID)
-	for id, data := range map[uint16][]byte{short: {1, 2}, bare: pattern(126, 1)} {
+	for id, data := range map[uint16][]byte{short: {1, 2}, bare: pattern(from.longest[bareID], 1)} {
 		b.write(from, worldfip.Value{ID: id, Data: data, FreshUntil: frame.Never})
 		b.awaitValue(to, id, data)
 	}
@@ -113,8 +142,16 @@ func staleValues(b *bench, from, to *side) {
 	b.passCycles(from, to)
 	scans := len(to.values[bare])
 	if b.passCycles(from, to); len(to.values[bare]) != scans {
-		b.t.Error("a stale variable without a status is still answered")
+		b.t.Errorf("a stale variable without a status is still answered")
 	}
+}
+
+func withdrawnValues(b *bench, from, to *side) {
+	id := from.id(shortID)
+	b.write(from, worldfip.Value{ID: id, Data: []byte{1, 2}, FreshUntil: frame.Never})
+	b.awaitValue(to, id, []byte{1, 2})
+	b.write(from, worldfip.Value{ID: id})
+	b.until("refreshment to end", func() bool { return !to.latest(id).refreshed })
 }
 
 func aperiodicVariables(b *bench, from, to *side) {
@@ -124,7 +161,7 @@ func aperiodicVariables(b *bench, from, to *side) {
 			data, scans := []byte{byte(i), byte(j)}, len(to.values[id])
 			b.write(from, worldfip.Value{ID: id, Data: data, FreshUntil: frame.Never})
 			if b.passCycles(from, to); len(to.values[id]) != scans {
-				b.t.Fatal("an aperiodic variable arrives unasked")
+				b.t.Fatalf("an aperiodic variable arrives unasked")
 			}
 			b.call("RequestVariable", func() error { return requester.RequestVariable(id, urgent) })
 			b.awaitValue(to, id, data)
@@ -147,7 +184,7 @@ func exchange(b *bench, from, to *side, messages []worldfip.Message, outcomes []
 		b.t.Errorf("the other card heard\n%v, not\n%v", to.messages, heard)
 	}
 	if len(from.messages) > 0 {
-		b.t.Error("the card hears its own messages")
+		b.t.Errorf("the card hears its own messages")
 	}
 }
 
@@ -159,7 +196,8 @@ func sameMessage(a, b worldfip.Message) bool {
 
 func messagesInOrder(b *bench, from, to *side) {
 	var messages []worldfip.Message
-	for i, size := range slices.Repeat([]int{0, 1, 256, 47, 47}, 4) {
+	longest := from.longest[0]
+	for i, size := range slices.Repeat([]int{0, 1, longest, longest / 5, longest / 5}, 4) {
 		messages = append(messages, worldfip.Message{
 			Src: 0x110022 | from.address(), Dst: 0x330044 | to.address(), Acknowledged: i%3 != 0, Data: pattern(size, byte(i/5)),
 		})
