@@ -17,7 +17,7 @@ var (
 	tomlBlock  = regexp.MustCompile("(?ms)^```toml\n(.*?)^```")
 	portTable  = regexp.MustCompile(`(?m)^\[port[.\]]`)
 	secretFile = regexp.MustCompile(`(?m)^[^#\n]*\b(?:key|token)_file\s*=\s*"([^"]+)"`)
-	pluginName = regexp.MustCompile(`driver\s*=\s*"(slcan|fipcard)"`)
+	pluginName = regexp.MustCompile(`driver\s*=\s*"(slcan|fipcard|fiplib)"`)
 )
 
 // check reads a config as if it stood at path, with its keys made elsewhere.

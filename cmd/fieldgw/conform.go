@@ -2,6 +2,8 @@ package main
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -11,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/drivers/worldfip/cardtest"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 
@@ -31,6 +34,8 @@ func conformCommand() *cobra.Command {
 	var subject sdktest.Subject
 	cmd.Flags().StringVar(&subject.Frame, "frame", "", "a frame that the port must be able to send")
 	cmd.Flags().StringVar(&subject.Gateway, "gateway", "conform", "the gateway's name")
+	otherCard := cmd.Flags().StringArray("other-card", nil,
+		"run the WorldFIP card tests instead, with a second card on the same bus whose options differ by this KEY=VALUE; bus=PATH is the software bus")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if subject.Options, err = optionLines(args[1:]); err != nil {
 			return err
@@ -44,7 +49,7 @@ func conformCommand() *cobra.Command {
 		} else if _, err := os.Stat(subject.Path); err != nil {
 			return err
 		}
-		results, err := sdktest.Conform(cmd.Context(), subject)
+		results, err := conform(cmd.Context(), subject, *otherCard)
 		switch {
 		case err != nil && cmd.Context().Err() == nil:
 			return usagef("%w", err)
@@ -53,12 +58,28 @@ func conformCommand() *cobra.Command {
 		case err == nil:
 			printResults(cmd, results)
 		}
-		if err == nil && slices.ContainsFunc(results, func(r sdktest.Result) bool { return r.Outcome != sdktest.Passed }) {
+		if err == nil && slices.ContainsFunc(results, func(r sdktest.Result) bool {
+			// A card may lack a service.
+			return r.Outcome == sdktest.Failed || (r.Outcome != sdktest.Passed && len(*otherCard) == 0)
+		}) {
 			return errNo
 		}
 		return err
 	}
 	return cmd
+}
+
+func conform(ctx context.Context, subject sdktest.Subject, otherCard []string) ([]sdktest.Result, error) {
+	if len(otherCard) == 0 {
+		return sdktest.Conform(ctx, subject)
+	}
+	other, err := optionLines(otherCard)
+	if err != nil {
+		return nil, err
+	} else if len(subject.Args) > 0 {
+		return nil, errors.New("the card tests are for the driver of a WorldFIP card, such as fiplib, and not for a built-in one")
+	}
+	return cardtest.Conform(ctx, subject, other)
 }
 
 // optionLines turns pairs into TOML. A value that is no TOML is taken for text.

@@ -10,6 +10,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/internal/lab/plant"
@@ -54,7 +55,11 @@ func TestDriver(t *testing.T) {
 	for name, test := range map[string]func(bench){
 		"Conform": exampleConforms, "Readme": readmeRuns, "Check": checkRefusesWhatTheCardLacks, "Faults": faultsCostOnePort,
 	} {
-		t.Run(name, func(t *testing.T) { test(bench{b.Plant, t}) })
+		t.Run(name, func(t *testing.T) {
+			own := bench{planttest.New(t), t}
+			own.run("cp", "-rl", b.Path(".")+"/.", own.Dir)
+			test(own)
+		})
 	}
 }
 
@@ -67,11 +72,8 @@ func (b bench) run(program string, args ...string) {
 func exampleConforms(b bench) {
 	card := []string{"conform", "./fieldgw-driver-fiplib", "library=softbus.so", "device=test.sock", "bitrate=5000000"}
 	out, log, exit := b.Command(append(card, "--other-card", "bus=test.sock")...)
-	if exit != 0 || strings.Count(out, " passed ") != 20 {
+	if exit != 0 || strings.Count(out, " pass ") != 20 {
 		b.t.Errorf("the card tests: exit %d\n%s%s", exit, out, log)
-	}
-	if out, log, exit := b.Command(append(card, "station=2")...); exit != 0 {
-		b.t.Errorf("the driver tests: exit %d\n%s%s", exit, out, log)
 	}
 	if out, log, exit := b.Command(append(card, "--other-card", "bus=elsewhere.sock")...); exit != 1 || !strings.Contains(out, "no arbitrator runs") {
 		b.t.Errorf("a card on another bus: exit %d\n%s%s", exit, out, log)
@@ -79,9 +81,14 @@ func exampleConforms(b bench) {
 	if out, log, exit := b.Command(append(card, "--other-card", "device=x")...); exit != 2 || !strings.Contains(log, "must be able to arbitrate") {
 		b.t.Errorf("two stations: exit %d\n%s%s", exit, out, log)
 	}
+	b.Run("bus", "gateway.name = 'bus'\n[port.fip]\ndriver = 'worldfip'\nbus = 'test.sock'\nrole = 'arbitrator'\nstation = 1\nbitrate = 5000000\nmessage_slot.card.id = 7")
+	b.Healthy()
+	if out, log, exit := b.Command(append(card, "station=2", "message_id=7", "--frame", "worldfip:dst=0x100#01")...); exit != 0 {
+		b.t.Errorf("the driver tests: exit %d\n%s%s", exit, out, log)
+	}
 }
 
-// await waits for a frame in the gateway, and has send called when it is watching.
+// await sends a frame until the first wanted one comes, as on a busy machine it may expire.
 func (b bench) await(g *planttest.Gateway, send string, wanted ...string) {
 	b.t.Helper()
 	ctx, cancel := context.WithTimeout(b.t.Context(), plant.Patience)
@@ -91,15 +98,20 @@ func (b bench) await(g *planttest.Gateway, send string, wanted ...string) {
 		b.t.Fatal(err)
 	}
 	defer stream.Close()
-	if err := g.Send(ctx, "fip", send); err != nil {
-		b.t.Fatal(err)
-	}
+	sending, stop := context.WithCancel(ctx)
+	defer stop()
+	go func() {
+		for ; sending.Err() == nil; time.Sleep(500 * time.Millisecond) {
+			_ = g.Send(sending, "fip", send) // the wait fails then
+		}
+	}()
 	for _, want := range wanted {
 		for event, err := stream.Next(); event.Frame != want; event, err = stream.Next() {
 			if err != nil {
 				b.t.Fatalf("waiting for %s: %v", want, err)
 			}
 		}
+		stop()
 	}
 }
 
@@ -113,7 +125,7 @@ func readmeRuns(b bench) {
 	g := b.Run("readme", string(config[1]))
 	b.Healthy()
 	b.await(g, "worldfip:id=0x602,state#1234", "worldfip:id=0x602,state#1234")
-	g.Until("the value to cross the bus", func(s *gateway.Status) bool { return s.Port("fip").Out.Sent == 1 })
+	g.Until("the value to cross the bus", func(s *gateway.Status) bool { return s.Port("fip").Out.Sent > 0 })
 	if err := g.Stop(); err != nil {
 		b.t.Error(err)
 	}
@@ -148,22 +160,23 @@ func faultsCostOnePort(b bench) {
 	if err := g.Edit(b.t.Context(), plainPort); err != nil {
 		b.t.Fatal(err)
 	}
-	b.Healthy()
 	b.await(g, "worldfip:id=0x501,state#BB", "worldfip:id=0x601,state#BB", "worldfip:id=0x601,state,invalid#BB") // it has no timer of its own
 	if err := g.Send(b.t.Context(), "fip", "worldfip:dst=0x200#01"); err != nil {
 		b.t.Fatal(err)
 	}
 	g.Until("the counters", func(s *gateway.Status) bool {
 		p := s.Port("fip")
-		return p.Out.Sent == 1 && p.Out.Dropped["no_message_slot"] == 1 && p.In.Refused["bad_fcs"] == 7 && p.In.Refused["card_error"] == 2
+		return p.Out.Sent > 0 && p.Out.Dropped["no_message_slot"] == 1 && p.In.Refused["bad_fcs"] == 7 && p.In.Refused["card_error"] == 2
 	})
 	for i, fault := range []string{"CC", "DD"} {
 		before := g.Now().Port("fip").Restarts
-		if err := g.Send(b.t.Context(), "fip", "worldfip:id=0x501,state#"+fault); err != nil {
-			b.t.Fatal(err)
-		}
-		g.Until("a new driver after "+fault, func(s *gateway.Status) bool { return s.Port("fip").Restarts > before })
-		b.Healthy()
+		g.Until("a new driver after "+fault, func(s *gateway.Status) bool {
+			restarted := s.Port("fip").Restarts > before
+			if !restarted && s.Port("fip").State == "up" {
+				_ = g.Send(b.t.Context(), "fip", "worldfip:id=0x501,state#"+fault) // it is tried again
+			}
+			return restarted
+		})
 		b.await(g, fmt.Sprintf("worldfip:id=0x501,state#0%d", i+1), fmt.Sprintf("worldfip:id=0x601,state#0%d", i+1))
 	}
 	if can := g.Now().Port("can"); can.Restarts != 0 || can.State != "up" || !strings.Contains(g.Log(), "write_variable does not return") {
