@@ -31,7 +31,7 @@ var noLoss = []string{
 
 // damage lists the reasons for input that could not be read. It may be a stranger's, or be
 // sent again, so it is a warning.
-var damage = []string{"malformed", "damaged", "truncated", "oversized", "unexpected", "stray_reply", "not_cells", "incomplete", "fragment_lost", "fragment_timeout"}
+var damage = []string{"noise", "endless", "no_identifier", "card_error", "malformed", "damaged", "truncated", "oversized", "unexpected", "stray_reply", "not_cells", "incomplete", "fragment_lost", "fragment_timeout"}
 
 // lossMeter turns counts of lost frames into findings on what is being lost now.
 type lossMeter struct {

@@ -5,7 +5,7 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
+	"log/slog"
 	"os"
 	"runtime"
 	"slices"
@@ -13,6 +13,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/worldfip"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/sdk"
 )
 
 // tick spaces the polls of a library, and the tries of a call that it was too busy for.
@@ -59,12 +60,19 @@ func (t *thread) awaitPredecessor() {
 		case <-time.After(10 * tick):
 		}
 		if running := before.call.Load(); running != nil && frame.Now() > running.endBy.Add(t.callTimeout) {
-			fmt.Fprintf(os.Stderr, "the library's %s does not return, so the driver ends\n", running.name)
+			t.log().Error("the library's " + running.name + " does not return, so the driver ends")
 			os.Exit(1)
 		} else if running != nil && frame.Now() > running.endBy {
 			t.call.Store(running) // the port goes on saying why it is down
 		}
 	}
+}
+
+func (t *thread) log() *slog.Logger {
+	if host, ok := t.loop.(*sdk.Host); ok {
+		return host.Log()
+	}
+	return slog.Default()
 }
 
 func (t *thread) timed(name string, timeout time.Duration, run func() error) error {
