@@ -63,6 +63,8 @@ type Ingress struct {
 	router.Fates
 	// Refused counts what the driver lost or turned away. It is not part of Frames.
 	Refused sdk.Counts `json:"refused"`
+	// BeforeRules is the part of Filtered and Dropped that no bridge or route has counted too.
+	BeforeRules router.Stops `json:"before_rules"`
 }
 
 // Egress says what became of the frames for a port:
@@ -139,7 +141,7 @@ func (g *Gateway) compose(gen *generation, reports []host.Report, routed router.
 	for i, r := range reports {
 		c := gen.config.Ports[i]
 		p := PortStatus{Name: c.Name, Driver: c.Driver, Bus: c.Setup.Info.Bus, State: r.State, Reason: r.Reason,
-			InCore: c.InCore, PID: r.PID, Restarts: r.Restarts, In: Ingress{routed.Ports[i], r.RxDropped}, Out: egress(&r, &wires[i]),
+			InCore: c.InCore, PID: r.PID, Restarts: r.Restarts, In: Ingress{routed.Ports[i], r.RxDropped, routed.BeforeRules[i]}, Out: egress(&r, &wires[i]),
 			Counters: r.Counters, Gauges: r.Gauges, Notes: r.Notes, Devices: r.Devices, Peers: r.Peers}
 		s.Ports = append(s.Ports, p)
 	}
@@ -159,10 +161,23 @@ func egress(r *host.Report, w *wire) Egress {
 	return e
 }
 
-// Table returns what the bridges know of where things are.
-func (g *Gateway) Table() (entries []router.TableEntry, err error) {
-	if !g.loop.do(func() { entries = g.loop.router.Table(g.loop.now) }) {
-		return nil, ErrStopped
+// Table returns what the bridges know of where things are. Frames pass while it is read.
+func (g *Gateway) Table() ([]router.TableEntry, error) {
+	for {
+		var r *router.Router
+		if !g.loop.do(func() { r = g.loop.router }) {
+			return nil, ErrStopped
+		}
+		entries, complete := r.ReadTable(func(read func(frame.Time)) (done bool) {
+			g.loop.do(func() {
+				if done = g.loop.router == r; done {
+					read(g.loop.now)
+				}
+			})
+			return done
+		})
+		if complete { // else a reload or a stop came between
+			return entries, nil
+		}
 	}
-	return entries, nil
 }

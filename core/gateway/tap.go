@@ -7,6 +7,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/pipeline"
+	"github.com/fieldgw/fieldgw/core/router"
 	"github.com/fieldgw/fieldgw/frame"
 )
 
@@ -26,12 +27,7 @@ type Passage struct {
 }
 
 // Verdict is what one rule did with a frame, for one destination.
-type Verdict struct {
-	// Kind is "bridge" or "route", and To is "port" or "port/peer".
-	Kind, Rule, To string
-	// Fate is "forwarded", "filtered", "dropped", or "waiting" if the destination is down.
-	Fate, Reason string
-}
+type Verdict = router.Verdict
 
 // Direction returns "in" or "out".
 func (p *Passage) Direction() string {
@@ -49,18 +45,23 @@ func (p *Passage) Place() string {
 	return p.Port + "/" + p.Peer
 }
 
-// Fate returns "forwarded", or else "filtered" or "dropped" with the reason. An outgoing
-// frame has none.
+// Fate returns the best of an incoming frame's verdicts, with its reason. An outgoing frame has none.
 func (p *Passage) Fate() (fate, reason string) {
-	switch {
-	case p.Out:
+	if p.Out {
 		return "", ""
-	case p.Stop == nil:
-		return "forwarded", ""
-	case p.Stop.Lost:
-		return "dropped", p.Stop.Reason
 	}
-	return "filtered", p.Stop.Reason
+	if fate, reason = router.FateOf(p.Stop); p.Stop != nil {
+		return fate, reason
+	}
+	for _, v := range p.Verdicts { // a rule has handed it to a port, which may not send it
+		switch {
+		case v.Fate == "forwarded":
+			return v.Fate, ""
+		case v.Fate == "waiting", v.Fate == "dropped" && fate == "forwarded":
+			fate, reason = v.Fate, v.Reason
+		}
+	}
+	return fate, reason
 }
 
 // Tap copies passing frames for one reader. When that falls behind, frames are counted
@@ -201,14 +202,17 @@ type taps struct {
 	all    []*Tap
 	config *config.Config
 	// leaving holds a frame's copies until its own fate is known, so that cause is shown before effect.
-	leaving []Passage
+	leaving  []Passage
+	verdicts []Verdict
 }
 
 func (l *loop) observe() {
-	if l.router.Observer = nil; len(l.taps.all) > 0 {
-		l.router.Observer = &l.taps
+	if l.router.Observer, l.router.Witness = nil, nil; len(l.taps.all) > 0 {
+		l.router.Observer, l.router.Witness = &l.taps, l.taps.witness
 	}
 }
+
+func (ts *taps) witness(v Verdict, _ *frame.Frame) { ts.verdicts = append(ts.verdicts, v) }
 
 // place names where a frame is.
 func (ts *taps) place(p *Passage, port int) {
@@ -232,7 +236,8 @@ func (*taps) Decided(string, string, *pipeline.Stop) {}
 
 // Settled implements router.Observer.
 func (ts *taps) Settled(from config.Endpoint, f *frame.Frame, stop *pipeline.Stop) {
-	p := Passage{Frame: *f, Stop: stop}
+	p := Passage{Frame: *f, Stop: stop, Verdicts: ts.verdicts}
+	ts.verdicts = ts.verdicts[:0]
 	switch ts.place(&p, from.Port); {
 	case p.Peer == "": // a field port knows when it came off the wire
 		p.At = f.Entered

@@ -92,6 +92,9 @@ func (r *Router) bridgeFrame(from *endpoint, f *frame.Frame, now frame.Time) *pi
 			fate = combine(fate, stop)
 		}
 	}
+	if r.trial {
+		return fate
+	}
 	origin := f.Origin
 	if origin.Gateway == 0 {
 		var set uint32
@@ -114,27 +117,33 @@ func (r *Router) bridgeFrame(from *endpoint, f *frame.Frame, now frame.Time) *pi
 func (r *Router) choose(source *endpoint, from *member, f *frame.Frame, now frame.Time) *pipeline.Stop {
 	b := from.bridge
 	if !from.reaches(f) {
+		r.judgeMembers(stopOtherBus, from.reach...)
 		return stopNoRoute
 	}
 	blocked := b.guard.Blocked(f)
 	if blocked == from.place {
-		return stopLoop
+		return r.judgeMembers(stopLoop, from.reach...)
 	}
-	if f = b.withAddresses(f); b.Learn {
+	if f = b.withAddresses(f); b.Learn && !r.trial {
 		b.learn(from, f, now)
 	}
 	if b.denies(f) {
-		return stopDenied
+		return r.judgeMembers(stopDenied, from.reach...)
 	}
 	if f.Expired(now) || now.Sub(f.Entered) > b.MaxAge {
-		return stopExpired
+		return r.judgeMembers(stopExpired, from.reach...)
 	}
 	stop, place := stopLocal, b.destination(f, now)
 	for _, m := range from.reach {
 		switch {
-		case !m.carries(f) || (place != lookup.Nowhere && place != m.place):
+		case !m.carries(f):
+			r.judgeMembers(stopOtherBus, m)
+		case place == from.place:
+			r.judgeMembers(stopLocal, m)
+		case place != lookup.Nowhere && place != m.place:
+			r.judgeMembers(stopElsewhere, m)
 		case m.place == blocked:
-			stop = combine(stop, stopLoop)
+			stop = combine(stop, r.judgeMembers(stopLoop, m))
 		default:
 			stop = combine(stop, r.aim(m, source, f))
 		}
@@ -167,6 +176,9 @@ func (r *Router) aim(m *member, from *endpoint, f *frame.Frame) *pipeline.Stop {
 	stop := stopLocal
 	for _, e := range m.paths {
 		barred := e.bar(from, f)
+		if r.Witness != nil {
+			r.testify("bridge", m.bridge.Name, e, f, barred)
+		}
 		if stop = combine(stop, barred); barred != nil {
 			continue
 		}

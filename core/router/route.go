@@ -90,11 +90,14 @@ func (r *Router) routeFrame(from *endpoint, entry routeEntry, f *frame.Frame, no
 		stop = rt.bar(from, f)
 	}
 	if stop == nil {
-		r.context = pipeline.Context{Now: now, Source: entry.source}
+		r.context = pipeline.Context{Now: now, Source: entry.source, Trial: r.trial}
 		stop = r.finish(rt, rt.steps, from, w)
 	}
 	r.decide("route", rt.rule.Name, &rt.tally, stop)
-	if rt.emits {
+	if r.Witness != nil {
+		r.judgeRoute(rt, from, w, stop)
+	}
+	if rt.emits && !r.trial {
 		r.touch(rt)
 		r.scheduleEmitters(rt)
 	}
@@ -139,7 +142,9 @@ func (r *Router) finish(rt *route, steps []pipeline.Step, from *endpoint, f *fra
 			return stop
 		}
 	}
-	r.sendAll(to, f)
+	if !r.trial {
+		r.sendAll(to, f)
+	}
 	return nil
 }
 

@@ -60,6 +60,9 @@ var (
 type Router struct {
 	// Observer may be set, or changed between calls.
 	Observer Observer
+	// Witness, if set, is told of each verdict before the Observer is told of the frame's
+	// fate. The frame is the one that leaves, valid during the call, or nil.
+	Witness func(Verdict, *frame.Frame)
 	// Happened, if set, is told of safe states as they are entered and left.
 	Happened func(journal.Event)
 
@@ -83,6 +86,8 @@ type Router struct {
 	resets         []string
 
 	prepared, stopped, assumeUp bool
+	// trial is set during a Trace, in which nothing may be sent, learned or counted.
+	trial bool
 
 	origins origins
 	merger  merger
@@ -250,13 +255,17 @@ func (r *Router) tooEarly() *pipeline.Stop {
 	return stopControlLost
 }
 
-// forward offers the frame to every rule. Its fate is the best that any gave it,
-// except that a loss is not hidden behind a filter.
 func (r *Router) forward(from *endpoint, f *frame.Frame, now frame.Time) {
 	if f.Entered < from.since { // it was being held when control was lost
 		r.settle(from.Endpoint, f, r.tooEarly())
 		return
 	}
+	r.conclude(from.Endpoint, f, r.offer(from, f, now))
+}
+
+// offer gives the frame to every rule. Its fate is the best that any gave it,
+// except that a loss is not hidden behind a filter.
+func (r *Router) offer(from *endpoint, f *frame.Frame, now frame.Time) *pipeline.Stop {
 	fate := stopNoRoute
 	if len(from.members) > 0 {
 		fate = r.bridgeFrame(from, f, now)
@@ -266,7 +275,7 @@ func (r *Router) forward(from *endpoint, f *frame.Frame, now frame.Time) {
 			fate = combine(fate, r.routeFrame(from, from.routes[i], f, now))
 		}
 	}
-	r.conclude(from.Endpoint, f, fate)
+	return fate
 }
 
 func combine(fate, stop *pipeline.Stop) *pipeline.Stop {
@@ -279,6 +288,7 @@ func combine(fate, stop *pipeline.Stop) *pipeline.Stop {
 // settle ends the way of a frame that no rule has seen.
 func (r *Router) settle(from config.Endpoint, f *frame.Frame, stop *pipeline.Stop) {
 	r.countLoss("port", r.config.Ports[from.Port].Name, stop)
+	r.ports[from.Port].tally.of(stop).early++
 	r.conclude(from, f, stop)
 }
 
@@ -290,6 +300,9 @@ func (r *Router) conclude(from config.Endpoint, f *frame.Frame, stop *pipeline.S
 }
 
 func (r *Router) decide(kind, rule string, t *tally, stop *pipeline.Stop) {
+	if r.trial {
+		return
+	}
 	t.entered++
 	t.count(stop)
 	r.countLoss(kind, rule, stop)

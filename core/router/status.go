@@ -2,7 +2,6 @@ package router
 
 import (
 	"slices"
-	"time"
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/lookup"
@@ -20,6 +19,8 @@ type tally struct {
 type stopCount struct {
 	stop  *pipeline.Stop
 	count uint64
+	// early counts those of a port's frames that no rule has seen.
+	early uint64
 }
 
 func (t *tally) count(stop *pipeline.Stop) {
@@ -27,13 +28,36 @@ func (t *tally) count(stop *pipeline.Stop) {
 		t.forwarded++
 		return
 	}
+	t.of(stop).count++
+}
+
+func (t *tally) of(stop *pipeline.Stop) *stopCount {
 	for i := range t.stops {
 		if known := t.stops[i].stop; known == stop || *known == *stop {
-			t.stops[i].count++
-			return
+			return &t.stops[i]
 		}
 	}
-	t.stops = append(t.stops, stopCount{stop, 1})
+	t.stops = append(t.stops, stopCount{stop: stop})
+	return &t.stops[len(t.stops)-1]
+}
+
+// Stops counts by reason the frames that went no further.
+type Stops struct {
+	Filtered sdk.Counts `json:"filtered"`
+	Dropped  sdk.Counts `json:"dropped"`
+}
+
+func (t *tally) beforeRules() Stops {
+	var early tally
+	for _, s := range t.stops {
+		if s.stop == stopNoRoute {
+			early.stops = append(early.stops, s)
+		} else if s.early > 0 {
+			early.stops = append(early.stops, stopCount{stop: s.stop, count: s.early})
+		}
+	}
+	fates := early.fates()
+	return Stops{fates.Filtered, fates.Dropped}
 }
 
 // Fates says what became of the frames of a port or rule:
@@ -78,12 +102,14 @@ type BridgeStatus struct {
 
 // Status is the router's report.
 type Status struct {
-	// Ports is in the order of Config.Ports.
-	Ports    []Fates
-	Bridges  []BridgeStatus
-	Routes   []RuleStatus
-	Notifies []NotifyStatus
-	Peers    []PeerPorts
+	// Ports is in the order of Config.Ports, and so is BeforeRules: the part of their
+	// stops that no bridge or route has counted too.
+	Ports       []Fates
+	BeforeRules []Stops
+	Bridges     []BridgeStatus
+	Routes      []RuleStatus
+	Notifies    []NotifyStatus
+	Peers       []PeerPorts
 }
 
 // Snapshot is a router's counters at one moment. Taking it is quick, and any goroutine
@@ -98,7 +124,7 @@ type Snapshot struct {
 func (r *Router) Snapshot(now frame.Time) Snapshot {
 	s := Snapshot{config: r.config, status: Status{Bridges: []BridgeStatus{}, Notifies: r.Notifies(), Peers: r.peerPorts()}, routes: make([]tally, len(r.routes))}
 	for _, p := range r.ports {
-		s.status.Ports = append(s.status.Ports, p.tally.fates())
+		s.status.Ports, s.status.BeforeRules = append(s.status.Ports, p.tally.fates()), append(s.status.BeforeRules, p.tally.beforeRules())
 	}
 	for _, stream := range r.merger.waiting {
 		countHeld(s.status.Ports, stream.held)
@@ -145,35 +171,4 @@ func names(c *config.Config, endpoints []config.Endpoint) []string {
 		list[i] = c.NameOf(e)
 	}
 	return list
-}
-
-// TableEntry is one line of a bridge's table.
-type TableEntry struct {
-	Bridge string    `json:"bridge"`
-	Bus    frame.Bus `json:"bus"`
-	Kind   string    `json:"kind"`
-	Value  uint32    `json:"value"`
-	Place  string    `json:"place"`
-	Static bool      `json:"static"`
-	// AgeMillis is the time since it was last heard, or -1 if it never was.
-	AgeMillis int64  `json:"age_ms"`
-	Moves     uint64 `json:"moves"`
-	// Contested entries are heard in several places, so frames for them are flooded.
-	Contested bool `json:"contested"`
-}
-
-// Table returns the entries of all bridges.
-func (r *Router) Table(now frame.Time) []TableEntry {
-	entries := []TableEntry{}
-	for _, b := range r.bridges {
-		for _, e := range b.table.Entries(now) {
-			age := int64(now.Sub(e.Seen) / time.Millisecond)
-			if e.Static && e.Seen == 0 {
-				age = -1
-			}
-			entries = append(entries, TableEntry{b.Name, e.Key.Bus(), e.Key.Kind(), e.Key.Value(),
-				b.members[e.Place].name, e.Static, age, e.Moves, b.table.Contested(&e, now)})
-		}
-	}
-	return entries
 }
