@@ -126,6 +126,9 @@ func dumpLine(e *admin.Event) string {
 	if stopsDiffer(e) {
 		line += "  [" + verdictsInBrief(e.Verdicts) + "]"
 	}
+	if e.Words != "" {
+		line += "  " + e.Words
+	}
 	if e.Message != "" {
 		line += "  " + e.Message + " " + pairs(e.Signals)
 	}

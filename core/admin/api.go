@@ -9,6 +9,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/gateway"
+	"github.com/fieldgw/fieldgw/core/internal/recorder"
 	"github.com/fieldgw/fieldgw/frame"
 )
 
@@ -28,22 +29,23 @@ type sendRequest struct {
 }
 
 // readOnlyRoutes change nothing in the gateway.
-func readOnlyRoutes(g *gateway.Gateway, mostStreams int) *http.ServeMux {
+func readOnlyRoutes(g *gateway.Gateway, recorders *recorder.Set, mostStreams int) *http.ServeMux {
 	mux := http.NewServeMux()
 	mux.Handle("GET /api/v1/status", answer(func(*http.Request) (any, error) { return g.Status() }))
-	mux.Handle("GET /api/v1/table", answer(func(*http.Request) (any, error) { return g.Table() }))
+	mux.Handle("GET /api/v1/table", serveTable(g))
+	mux.Handle("GET /api/v1/trace", serveTrace(g))
+	mux.Handle("GET /api/v1/events", events(g))
 	mux.Handle("GET /api/v1/frames", streamFrames(g, mostStreams))
-	mux.Handle("GET /metrics", metrics(g))
+	mux.Handle("GET /metrics", metrics(g, recorderMetrics{recorders}))
+	addRecordings(mux, recorders)
 	mux.Handle("GET /healthz", health(g))
 	return mux
 }
 
-func controlRoutes(g *gateway.Gateway) http.Handler {
-	mux := readOnlyRoutes(g, maxControlStreams)
-	mux.Handle("POST /api/v1/reload", answer(func(*http.Request) (any, error) {
-		warnings, err := g.Reload()
-		return reply{Problems: warnings}, err
-	}))
+func controlRoutes(g *gateway.Gateway, recorders *recorder.Set) http.Handler {
+	mux := readOnlyRoutes(g, recorders, maxControlStreams)
+	mux.Handle("POST /api/v1/reload", reload(g))
+	mux.Handle("POST /api/v1/rearm", rearm(g))
 	mux.Handle("POST /api/v1/ask", ask(g))
 	mux.Handle("POST /api/v1/send", answer(func(r *http.Request) (any, error) {
 		var request sendRequest
@@ -62,7 +64,7 @@ func controlRoutes(g *gateway.Gateway) http.Handler {
 	return mux
 }
 
-// health answers 200 while every port and peer is up and no loop is seen, and else 503.
+// health answers 200 while there is no problem, and else 503.
 func health(g *gateway.Gateway) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		status, err := g.Status()
@@ -74,7 +76,7 @@ func health(g *gateway.Gateway) http.HandlerFunc {
 		if len(status.Problems) > 0 {
 			code = http.StatusServiceUnavailable
 		}
-		writeJSON(w, code, map[string]any{"healthy": code == http.StatusOK, "problems": status.Problems})
+		writeJSON(w, code, map[string]any{"healthy": code == http.StatusOK, "problems": status.Problems, "warnings": status.Warnings})
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"encoding/json"
+	"fmt"
 	"net/http"
 	"net/url"
 	"slices"
@@ -35,6 +36,10 @@ type Event struct {
 	Reason  string             `json:"reason,omitempty"`
 	Message string             `json:"message,omitempty"`
 	Signals map[string]float64 `json:"signals,omitempty"`
+	// Words is what J1939 or CANopen says of the frame. Data is the whole payload, in
+	// hexadecimal, of a message that took several frames and ends with this one.
+	Words string `json:"words,omitempty"`
+	Data  string `json:"data,omitempty"`
 	// Verdicts has what each rule did with an incoming frame, for each destination.
 	Verdicts []Verdict `json:"verdicts,omitempty"`
 }
@@ -62,7 +67,8 @@ func (e *Event) Place() string {
 // selection is the part of a stream that a reader asked for.
 type selection struct {
 	*watch.Filter
-	words []string
+	reader watch.Reader
+	words  []string
 	// limit is how many frames a second it wants at most, or 0.
 	limit, shown int
 	renewAt      time.Time
@@ -169,10 +175,11 @@ func streamFrames(g *gateway.Gateway, most int) http.HandlerFunc {
 func (s *selection) copy(to *json.Encoder, g *gateway.Gateway, tap *gateway.Tap) (open bool) {
 	wall, library, tooMany := time.Now(), g.Config().Library, uint64(0)
 	missed, open := tap.Each(func(p *gateway.Passage) {
-		if !s.Matches(p, library) {
+		f := s.reader.Read(p, library)
+		if !s.Matches(f) {
 			return
 		}
-		switch event := describe(g, p, wall); {
+		switch event := describe(f, wall); {
 		case !s.matches(&event):
 		case s.hasRoom(wall):
 			_ = to.Encode(event)
@@ -187,10 +194,13 @@ func (s *selection) copy(to *json.Encoder, g *gateway.Gateway, tap *gateway.Tap)
 }
 
 // describe takes a reading of time.Now, to date the frame by.
-func describe(g *gateway.Gateway, p *gateway.Passage, wall time.Time) Event {
+func describe(p *watch.Frame, wall time.Time) Event {
 	event := Event{Time: wall.Add(p.At.Sub(frame.TimeOf(wall))), Port: p.Port, Peer: p.Peer, Direction: p.Direction(), Frame: p.Frame.String()}
 	event.Fate, event.Reason = p.Fate()
-	event.Message, event.Signals = g.Config().Library.Describe(p.Port, &p.Frame)
+	event.Message, event.Signals = p.Meaning.Values()
+	if event.Words = p.Meaning.Words; p.Meaning.Assembled {
+		event.Data = fmt.Sprintf("%X", p.Meaning.Data)
+	}
 	for _, v := range p.Verdicts {
 		event.Verdicts = append(event.Verdicts, Verdict(v))
 	}

@@ -27,8 +27,12 @@ func define(name, help string, labels ...string) metric {
 }
 
 var (
-	problems = define("problems", "Ports and peers that are not up, and loops.")
+	problems = define("problems", "Findings that say that data does not flow as it should.")
+	warnings = define("warnings", "Findings that need attention, though no frame is being lost.")
 	reloads  = define("reloads_total", "Configs that were applied after the first.")
+
+	notifyState = define("notify_state", "1 for the state that the notify is in.", "notify", "state")
+	notifyFired = define("notify_fired_total", "Times that the notify found control lost.", "notify")
 
 	portState     = define("port_state", "1 for the state that the port is in.", "port", "driver", "state")
 	portRestarts  = define("port_restarts_total", "Times that the port's driver ended or failed to start.", "port")
@@ -61,9 +65,9 @@ var (
 	bridgeEvents  = define("bridge_events_total", "Changes to the bridge's table, and loops that it found.", "bridge", "event")
 )
 
-func metrics(g *gateway.Gateway) http.Handler {
+func metrics(g *gateway.Gateway, more prometheus.Collector) http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{g}, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(collector{g}, more, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError, DisableCompression: true})
 }
 
@@ -80,6 +84,13 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	}
 	s := scrape(metrics)
 	s.put(problems, uint64(len(status.Problems)))
+	s.put(warnings, uint64(len(status.Warnings)))
+	for _, n := range status.Notifies {
+		for _, state := range []string{"waiting", "ok", "lost", "latched"} {
+			s.putBool(notifyState, n.State == state, n.Name, state)
+		}
+		s.put(notifyFired, n.Fired, n.Name)
+	}
 	s.put(reloads, status.Reloads)
 	for i := range status.Ports {
 		s.port(&status.Ports[i])

@@ -2,65 +2,67 @@ package admin
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
 	"os"
+	"sync"
 	"time"
-
-	"golang.org/x/net/netutil"
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/gateway"
+	"github.com/fieldgw/fieldgw/core/internal/recorder"
 )
 
-// maxWebConnections keeps visitors from using up the descriptors that drivers need.
-const maxWebConnections = 64
-
-// Server is the listeners of one gateway.
+// Server is the listeners of one gateway, and its recorders.
 type Server struct {
 	controlPath string
 	control     net.Listener
-	web         net.Listener // nil while the page is off
 	servers     []*http.Server
+	recorders   *recorder.Set
+
+	quit       chan struct{}
+	closing    sync.Once
+	background sync.WaitGroup
 }
 
-// Listen takes the config's addresses, so that a second gateway fails before it touches a device.
+// Listen takes the control socket, so that a second gateway fails before it touches a device.
 func Listen(c *config.Config) (*Server, error) {
 	control, err := listenControl(c.Gateway.Control)
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{controlPath: c.Gateway.Control, control: control}
-	if c.Web.Listen.IsValid() {
-		if s.web, err = net.Listen("tcp", c.Web.Listen.String()); err != nil {
-			s.Close()
-			return nil, fmt.Errorf("web.listen %v: %w", c.Web.Listen, cause(err))
-		}
-		s.web = netutil.LimitListener(s.web, maxWebConnections)
-	}
-	return s, nil
+	return &Server{controlPath: c.Gateway.Control, control: control, quit: make(chan struct{})}, nil
 }
 
-// Serve answers for g, in the background, until Close.
+// Serve answers for g and records it, in the background, until Close.
 func (s *Server) Serve(g *gateway.Gateway, log *slog.Logger) {
-	s.serve(s.control, controlRoutes(g), log)
-	if s.web != nil {
-		s.serve(s.web, guard(func() config.Web { return g.Config().Web }, webRoutes(g)), log)
-		log.Info("the status page is at http://" + s.web.Addr().String() + "/")
+	s.recorders = recorder.Start(g)
+	if g.Config().Web.Listen.IsValid() {
+		web := s.newServer(guard(func() config.Web { return g.Config().Web }, s.webRoutes(g)), log)
+		web.WriteTimeout = writeTimeout
+		s.serveWeb(web, g, log)
 	}
+	control := s.newServer(controlRoutes(g, s.recorders), log)
+	go func() { _ = control.Serve(s.control) }() // it ends with Close
 }
 
-func (s *Server) serve(listener net.Listener, handler http.Handler, log *slog.Logger) {
+func (s *Server) newServer(handler http.Handler, log *slog.Logger) *http.Server {
 	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute,
 		MaxHeaderBytes: maxRequest, ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug)}
 	s.servers = append(s.servers, server)
-	go func() { _ = server.Serve(listener) }() // it ends with Close
+	return server
 }
 
-// Close gives the frame streams of a stopped gateway a moment to end, and frees the addresses.
-func (s *Server) Close() {
+// Close finishes the recordings of a stopped gateway, gives its frame streams a moment to
+// end, and frees the addresses.
+func (s *Server) Close() { s.closing.Do(s.close) }
+
+func (s *Server) close() {
+	close(s.quit)
+	if s.recorders != nil { // before the socket goes, as the next gateway may use the same folder
+		s.recorders.Stop()
+	}
 	_ = os.Remove(s.controlPath)
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
@@ -69,7 +71,21 @@ func (s *Server) Close() {
 		_ = server.Close()
 	}
 	_ = s.control.Close()
-	if s.web != nil {
-		_ = s.web.Close()
-	}
+	s.background.Wait()
+}
+
+// every calls fn at that interval, until it returns false or the server is closed.
+func (s *Server) every(interval time.Duration, fn func() bool) {
+	s.background.Go(func() {
+		for ticks := time.Tick(interval); ; {
+			select {
+			case <-s.quit:
+				return
+			case <-ticks:
+			}
+			if !fn() {
+				return
+			}
+		}
+	})
 }

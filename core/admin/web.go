@@ -2,8 +2,6 @@ package admin
 
 import (
 	"crypto/subtle"
-	"embed"
-	"io/fs"
 	"net"
 	"net/http"
 	"net/netip"
@@ -11,18 +9,7 @@ import (
 	"strings"
 
 	"github.com/fieldgw/fieldgw/core/config"
-	"github.com/fieldgw/fieldgw/core/gateway"
 )
-
-//go:embed page
-var pageFiles embed.FS
-
-func webRoutes(g *gateway.Gateway) http.Handler {
-	mux := readOnlyRoutes(g, maxWebStreams)
-	page, _ := fs.Sub(pageFiles, "page") // the name is valid
-	mux.Handle("GET /", http.FileServerFS(page))
-	return mux
-}
 
 // guard lets through the requests that are meant for this gateway and carry its token.
 func guard(settings func() config.Web, next http.Handler) http.HandlerFunc {

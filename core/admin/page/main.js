@@ -1,123 +1,126 @@
-import { byID, count, duration, fillTable, make, pairs } from "./dom.js";
-import { showFrames } from "./frames.js";
-import { drawPicture } from "./picture.js";
+// Shows one view at a time, asks for it every second, and says when the answers stop. The address
+// holds the view and its parameters, as #bus?port=press&id=123, so any of them can be bookmarked.
+import { ask } from "./ask.js";
+import { bus } from "./bus.js";
+import { byID, make, render } from "./dom.js";
+import { ago, clock, counted, duration } from "./format.js";
+import { health } from "./health.js";
+import { recordings } from "./recordings.js";
+import { signals } from "./signals.js";
+import { trace } from "./trace.js";
+import { why } from "./why.js";
 
-const MOST_ROWS = 500;
-let last = { at: Infinity, totals: /** @type {Map<string, number>} */ (new Map()) };
+const views = new Map(Object.entries({ health, why, trace, bus, signals, recordings }));
+const ASK_EVERY = 1000, OLD_AFTER = 4000, TYPING = 200;
 
-/** @param {string} route */
-async function get(route) {
-  // Built from the origin, as fetch refuses an address that has the token in it.
-  const response = await fetch(new URL(`api/v1/${route}`, location.origin + location.pathname), { signal: AbortSignal.timeout(5000) });
-  if (!response.ok) throw new Error(response.statusText);
-  return response.json();
-}
+let view = "health", parameters = new URLSearchParams();
+/** @type {any} */ let pulse;
+/** When the figures on the page were true, or 0 before the first, and why there are no newer ones. */
+let trueAt = 0, failure = "";
+let round = 0, timer = 0;
 
-/** @param {Record<string, number>} counts */
-const sum = (counts) => Object.values(counts).reduce((a, b) => a + b, 0);
+const fields = () => /** @type {HTMLInputElement[]} */ ([...byID(view).querySelectorAll("[name]")]);
 
-/** @param {string} text @param {string} style */
-function setBadge(text, style) {
-  byID("health").textContent = text;
-  byID("health").className = `badge ${style}`;
-}
-
-/** @param {any} status */
-function showStatus(status) {
-  const totals = new Map(), elapsed = status.uptime_s - last.at, before = last.totals;
-  /** @type {import("./picture.js").Rate} */
-  const rate = (key, total) => {
-    totals.set(key, total);
-    return elapsed > 0 ? Math.max(0, total - (before.get(key) ?? 0)) / elapsed : 0;
-  };
-  last = { at: status.uptime_s, totals };
-  const minutes = Math.floor(status.uptime_s / 60), problems = status.problems.length;
-  document.title = `${status.gateway} · fieldgw`;
-  byID("name").textContent = status.gateway;
-  byID("uptime").textContent = `up ${Math.floor(minutes / 60)} h ${minutes % 60} min ${Math.floor(status.uptime_s % 60)} s`;
-  setBadge(problems ? `${problems} problem${problems > 1 ? "s" : ""}` : "healthy", problems ? "down" : "up");
-  byID("problems").replaceChildren(...status.problems.map((/** @type {string} */ text) => make("li", {}, text)));
-  drawPicture(status, rate);
-  showPorts(status.ports);
-  showReasons(status, rate);
-  const sending = status.ports.filter((/** @type {any} */ port) => port.out.sent > 0);
-  byID("delays").replaceChildren(...(sending.length ? sending.map(drawDelay) : [make("span", { class: "muted" }, "Nothing has been sent yet.")]));
-}
-
-/** @param {any[]} ports */
-function showPorts(ports) {
-  const rows = [], details = [];
-  for (const p of ports) {
-    const lost = sum(p.in.refused) + sum(p.in.dropped) + sum(p.out.dropped);
-    rows.push([p.name, p.driver, { text: p.reason ? `${p.state}: ${p.reason}` : p.state, style: p.state }, p.in.frames, p.in.forwarded,
-      sum(p.in.filtered), p.out.sent, p.out.queued, { text: count(lost), style: lost ? "number dropped" : "number" }, p.restarts]);
-    for (const text of [pairs(p.counters), pairs(p.gauges), ...(p.notes ?? [])]) details.push([p.name, text]);
-    for (const peer of p.peers ?? []) {
-      const text = peer.up ? `up, round trip ${duration(peer.round_trip_us ?? 0)}` : `down: ${peer.reason}`;
-      rows.push([`${p.name}/${peer.name}`, peer.address ?? "", { text, style: peer.up ? "up" : "down" }, "", "", "", peer.sent, peer.queued, "", ""]);
-      details.push([`${p.name}/${peer.name}`, pairs(peer.counters)]);
-    }
-  }
-  fillTable("ports", ["Name", "Driver or address", "Health", "#In", "#Forwarded", "#Filtered", "#Sent", "#Queued", "#Dropped", "#Restarts"], rows, "");
-  fillTable("details", ["Where", "Counters and notes"], details.filter(([, text]) => text), "The drivers have nothing to add.");
-}
-
-/** @param {any} status @param {import("./picture.js").Rate} rate */
-function showReasons(status, rate) {
-  /** @type {import("./dom.js").Cell[][]} */ const lost = [];
-  /** @type {import("./dom.js").Cell[][]} */ const filtered = [];
-  /** @param {string} where @param {string} fate @param {Record<string, number>} counts */
-  function add(where, fate, counts) {
-    for (const [reason, n] of Object.entries(counts).filter(([, n]) => n > 0)) {
-      const [rows, style] = fate === "filtered" ? [filtered, "filtered"] : [lost, "dropped"];
-      rows.push([where, { text: fate, style }, reason, rate(`${where} ${fate} ${reason}`, n), n]);
-    }
-  }
-  for (const p of status.ports) {
-    add(`from ${p.name}`, "refused", p.in.refused);
-    add(`from ${p.name}`, "dropped", p.in.dropped);
-    add(`from ${p.name}`, "filtered", p.in.filtered);
-    add(`to ${p.name}`, "dropped", p.out.dropped);
-    add(`to ${p.name}`, "unknown", { "its driver died": p.out.unknown });
-  }
-  for (const route of status.routes) add(`route ${route.name}`, "dropped", route.dropped);
-  fillTable("reasons", ["Where", "Fate", "Reason", "#A second", "#Total"], [...lost, ...filtered].slice(0, MOST_ROWS), "Every frame has been forwarded.");
-}
-
-/** Bucket i holds the ages up to 2^i µs. @param {any} port */
-function drawDelay(port) {
-  /** @type {number[]} */ const buckets = port.out.delay.buckets;
-  const tallest = Math.max(...buckets, 1), step = 10;
-  const bars = buckets.map((n, i) => {
-    const height = n && Math.max(1.5, (34 * n) / tallest);
-    return make("svg:rect", { x: i * step, y: 54 - height, width: step - 1, height }, make("svg:title", {}, `${count(n)} up to ${duration(2 ** i)}`));
-  });
-  const ticks = [10, 1e3, 1e5, 1e7].map((micros) =>
-    make("svg:text", { x: (Math.log2(micros) + 1) * step, y: 66, class: "small", "text-anchor": "middle" }, duration(micros)));
-  const mean = port.out.delay.sum_us / port.out.sent;
-  return make("svg:svg", { viewBox: "0 0 260 70", role: "img", "aria-label": `Ages on ${port.name}` },
-    make("svg:text", { y: 12 }, port.name),
-    make("svg:text", { x: 260, y: 12, class: "small", "text-anchor": "end" }, `mean ${duration(mean)}, max ${duration(port.out.delay.max_us)}`),
-    make("svg:line", { x2: 240, y1: 54.5, y2: 54.5 }), ...bars, ...ticks);
-}
-
-/** @param {any[]} entries */
-function showEntries(entries) {
-  const rows = entries.slice(0, MOST_ROWS).map((e) => [e.bridge, `${e.bus} ${e.kind.replace("_", " ")}`, { text: `0x${e.value.toString(16).toUpperCase()}`, style: "code" },
-    e.place, e.static ? "static" : e.contested ? "contested" : "learned", { text: e.age_ms < 0 ? "never" : duration(e.age_ms * 1e3), style: "number" }]);
-  if (entries.length > MOST_ROWS) rows.push([`${count(entries.length - MOST_ROWS)} more`, "see fieldgw table"]);
-  fillTable("entries", ["Bridge", "Kind", "Value", "Place", "Source", "#Last heard"], rows, "Nothing has been learned yet.");
-}
-
-showFrames();
-for (;;) {
-  const answers = await Promise.all([get("status"), get("table")]).catch(() => null);
-  document.body.classList.toggle("offline", !answers);
-  if (answers) {
-    showStatus(answers[0]);
-    showEntries(answers[1]);
+async function refresh() {
+  clearTimeout(timer);
+  if (document.hidden) return;
+  const mine = ++round, began = Date.now(), asked = new URLSearchParams(parameters);
+  const values = new Proxy({}, { get: (_, name) => asked.get(String(name)) ?? "" });
+  const [beat, ...parts] = await Promise.allSettled([ask("page/pulse"), ...(views.get(view) ?? []).map((part) => part(values))]);
+  if (mine !== round) return;
+  timer = setTimeout(refresh, Math.max(TYPING, began + ASK_EVERY - Date.now()));
+  for (const part of parts) if (part.status === "fulfilled") part.value();
+  const error = [beat, ...parts].find((result) => result.status === "rejected")?.reason;
+  if (beat.status === "fulfilled") pulse = beat.value;
+  if (error) {
+    failure = error.name === "Error" ? `The gateway says: ${error.message}.` : "The gateway does not answer.";
   } else {
-    setBadge("no answer; these figures are old", "down");
+    [trueAt, failure] = [began - 1000 * pulse.age, ""];
+    fillPlaces();
   }
-  await new Promise((resume) => setTimeout(resume, 1000));
+  showHeader();
 }
+
+// This runs by its own timer, as a request into a cut network neither fails nor returns for a while.
+function showHeader() {
+  const age = Date.now() - trueAt, old = Boolean(failure) || (trueAt > 0 && age > OLD_AFTER);
+  const cause = failure || (pulse?.age * 1000 > OLD_AFTER / 2 ? "The gateway answers, but has no new figures." : "The gateway does not answer.");
+  document.body.classList.toggle("offline", old);
+  render("contact", old && `${cause} ${trueAt ? `All figures are old: they are from ${clock(trueAt)}.` : ""}`);
+  if (!pulse) return;
+  let [text, style] = ["healthy", "good"];
+  if (pulse.warnings) [text, style] = [counted(pulse.warnings, "warning"), "warning"];
+  if (pulse.problems) [text, style] = [counted(pulse.problems, "problem"), "bad"];
+  if (old) [text, style] = ["no contact", "bad"];
+  render("badge", text);
+  byID("badge").className = `badge ${style}`;
+  render("name", pulse.gateway);
+  document.title = `${pulse.gateway}: ${text} · fieldgw`;
+  render("summary", !old && [`up ${duration(Math.round(pulse.uptime))}`, pulse.incidents > 0 &&
+    [" · ", make("a.warning", { href: "#health?incidents=on" }, `${counted(pulse.incidents, "incident")}, the last ${ago(pulse.incident_age)}`)]]);
+}
+
+function fillPlaces() {
+  /** @type {string[]} */ const places = pulse?.places ?? [];
+  for (const field of fields()) {
+    if (!(field instanceof HTMLSelectElement) || field.dataset.places === undefined) continue;
+    const chosen = parameters.get(field.name) ?? "";
+    const names = places.filter((name) => {
+      if (field.dataset.places === "ports") return !name.includes("/");
+      return field.dataset.places !== "sources" || !places.some((other) => other.startsWith(`${name}/`));
+    });
+    if (chosen && !names.includes(chosen)) names.push(chosen);
+    if (names.join() === [...field.options].slice(1).map((option) => option.value).join()) continue;
+    field.replaceChildren(field.options[0], ...names.map((name) => new Option(name)));
+    field.value = chosen;
+  }
+}
+
+function navigate() {
+  const [, name, query] = location.hash.match(/^#?([^?]*)\??(.*)$/s) ?? [];
+  [view, parameters] = [views.has(name) ? name : "health", new URLSearchParams(query)];
+  for (const other of views.keys()) byID(other).hidden = other !== view;
+  for (const tab of document.querySelectorAll("nav a")) {
+    if (tab.getAttribute("href")?.split("?")[0] === `#${view}`) tab.setAttribute("aria-current", "page");
+    else tab.removeAttribute("aria-current");
+  }
+  fillPlaces();
+  for (const field of fields()) {
+    if (field.type === "checkbox") field.checked = parameters.has(field.name);
+    else field.value = parameters.get(field.name) ?? "";
+  }
+  remember();
+  refresh();
+}
+
+/** A view's tab leads back to it as it was left. */
+function remember() {
+  const hash = parameters.size ? `#${view}?${parameters}` : `#${view}`;
+  document.querySelector("nav [aria-current]")?.setAttribute("href", hash);
+  return hash;
+}
+
+/** @param {string} name @param {string} value @param {number} delay */
+function set(name, value, delay) {
+  if (value) parameters.set(name, value);
+  else parameters.delete(name);
+  location.replace(remember()); // no history for each key
+  round++;
+  clearTimeout(timer);
+  timer = setTimeout(refresh, delay);
+}
+
+document.addEventListener("input", (event) => {
+  const field = /** @type {HTMLInputElement} */ (event.target);
+  for (const name of [...parameters.keys()]) if (name.endsWith("_page")) parameters.delete(name);
+  set(field.name, field.type === "checkbox" && !field.checked ? "" : field.value, TYPING);
+});
+document.addEventListener("click", (event) => {
+  const { set: name, to } = /** @type {HTMLElement} */ (event.target).closest("button")?.dataset ?? {};
+  if (name) set(name, to ?? "", 0);
+});
+addEventListener("hashchange", () => location.hash !== remember() && navigate());
+document.addEventListener("refresh", refresh);
+document.addEventListener("visibilitychange", refresh);
+setInterval(showHeader, 500);
+navigate();

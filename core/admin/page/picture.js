@@ -1,49 +1,26 @@
 // Draws where frames come from, the rules that take them, and where they go.
-import { byID, count, make } from "./dom.js";
+import { make } from "./dom.js";
+import { count } from "./format.js";
 
-const WIDTH = 1200, BOX = 250, ROW = 50, MOST_RULES = 24;
+const WIDTH = 1200, BOX = 250, ROW = 50, LONGEST_NAME = 28;
 
-/** @typedef {{name: string, detail: string, style: string, busy: boolean}} Box */
-/** @typedef {(key: string, total: number) => number} Rate */
+/** @typedef {{name: string, state?: string, in: number, out: number, from?: string[], to?: string[]}} Box */
 
-/** @param {any} status @param {Rate} rate */
-export function drawPicture(status, rate) {
-  /** @type {Box[]} */ const sources = [];
-  /** @type {Box[]} */ const targets = [];
-  for (const port of status.ports) {
-    const incoming = rate(`in ${port.name}`, port.in.frames);
-    sources.push({ name: port.name, detail: `${port.driver} · ${count(incoming)}/s in`, style: port.state, busy: incoming > 0 });
-    for (const peer of port.peers ?? [{ sent: port.out.sent }]) {
-      const name = peer.name ? `${port.name}/${peer.name}` : port.name;
-      const sent = rate(`sent ${name}`, peer.sent);
-      const style = peer.name && !peer.up ? "down" : port.state;
-      targets.push({ name, detail: `${style} · ${count(sent)}/s out`, style, busy: sent > 0 });
-    }
-  }
-  const all = [...status.bridges.map((/** @type {any} */ b) => ruleBox("bridge", b, rate)), ...status.routes.map((/** @type {any} */ r) => ruleBox("route", r, rate))];
-  const rules = all.length > MOST_RULES ? all.sort((a, b) => b.frames - a.frames).slice(0, MOST_RULES) : all;
+/** @param {{sources: Box[], rules: Box[], targets: Box[]}} boxes */
+export function picture({ sources, rules, targets }) {
   const height = ROW * Math.max(sources.length, targets.length, rules.length);
   const [left, middle, right] = [1, (WIDTH - BOX) / 2, WIDTH - BOX - 1];
   const y = (/** @type {Box[]} */ column, /** @type {number} */ i) => (height * (i + 0.5)) / column.length;
-
   const lines = rules.flatMap((rule, at) => [
-    ...sources.map((box, i) => rule.from.has(box.name) && curve(left + BOX, y(sources, i), middle, y(rules, at), rule.busy && box.busy)),
-    ...targets.map((box, i) => rule.to.has(box.name) && curve(middle + BOX, y(rules, at), right, y(targets, i), rule.busy && box.busy)),
-  ]).filter((line) => line !== false);
-  const column = (/** @type {Box[]} */ boxes, /** @type {number} */ x) => boxes.map((box, i) => drawBox(box, x, y(boxes, i)));
-  const cut = rules.length < all.length ? [make("svg:text", { x: middle, y: height + 12, class: "small" }, `the ${rules.length} busiest of ${all.length} rules`)] : [];
-  byID("picture").setAttribute("viewBox", `0 0 ${WIDTH} ${height + 16 * cut.length}`);
-  byID("picture").replaceChildren(...lines, ...column(sources, left), ...column(rules, middle), ...column(targets, right), ...cut);
-}
-
-/** @param {string} kind @param {any} rule @param {Rate} rate */
-function ruleBox(kind, rule, rate) {
-  const name = `${kind} ${rule.name}`;
-  const taken = rate(`taken ${name}`, rule.frames), forwarded = rate(`forwarded ${name}`, rule.forwarded);
-  return {
-    name, detail: `${count(forwarded)}/s forwarded of ${count(taken)}/s`, style: "rule", busy: forwarded > 0, frames: rule.frames,
-    from: new Set(rule.from.map((/** @type {string} */ end) => end.split("/")[0])), to: new Set(rule.to),
-  };
+    ...sources.map((box, i) => rule.from?.includes(box.name) && curve(left + BOX, y(sources, i), middle, y(rules, at), rule.in > 0 && box.in > 0)),
+    ...targets.map((box, i) => rule.to?.includes(box.name) && curve(middle + BOX, y(rules, at), right, y(targets, i), rule.out > 0 && box.out > 0)),
+  ]);
+  /** @param {Box[]} boxes @param {number} x @param {(box: Box) => string} detail */
+  const column = (boxes, x, detail) => boxes.map((box, i) => drawBox(box, detail(box), x, y(boxes, i)));
+  return make("svg:svg", { viewBox: `0 0 ${WIDTH} ${height}`, role: "img", "aria-label": "Ports, peers and rules, with their rates" }, lines,
+    column(sources, left, (box) => `${box.state} · ${count(box.in)} in`),
+    column(rules, middle, (box) => `passes on ${count(box.out)} of ${count(box.in)}`),
+    column(targets, right, (box) => `${box.state} · ${count(box.out)} sent`));
 }
 
 /** @param {number} x1 @param {number} y1 @param {number} x2 @param {number} y2 @param {boolean} busy */
@@ -52,12 +29,12 @@ function curve(x1, y1, x2, y2, busy) {
   return make("svg:path", { d: `M${x1} ${y1}C${bend} ${y1} ${bend} ${y2} ${x2} ${y2}m-7 -4l7 4l-7 4`, class: busy ? "busy" : "" });
 }
 
-/** @param {Box} box @param {number} x @param {number} y */
-function drawBox(box, x, y) {
-  const name = box.name.length > 28 ? `${box.name.slice(0, 27)}…` : box.name;
-  return make("svg:g", { class: box.style, transform: `translate(${x} ${y - 20})` },
+/** @param {Box} box @param {string} detail @param {number} x @param {number} y */
+function drawBox(box, detail, x, y) {
+  const name = box.name.length > LONGEST_NAME ? `${box.name.slice(0, LONGEST_NAME / 2 - 1)}…${box.name.slice(-LONGEST_NAME / 2)}` : box.name;
+  return make("svg:g", { class: box.state ?? "muted", transform: `translate(${x} ${y - 20})` },
     make("svg:title", {}, box.name),
     make("svg:rect", { width: BOX, height: 40, rx: 6 }),
     make("svg:text", { x: 10, y: 17, "font-weight": 600 }, name),
-    make("svg:text", { x: 10, y: 32, class: "small" }, box.detail));
+    make("svg:text.small", { x: 10, y: 33 }, detail));
 }

@@ -12,7 +12,6 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/gateway"
-	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/internal/text/reason"
 	"github.com/fieldgw/fieldgw/internal/text/suggest"
 	"github.com/fieldgw/fieldgw/sdk/match"
@@ -106,8 +105,8 @@ func ParseIDs(text string) (match.Term, error) {
 }
 
 // Matches reports whether the filter selects a frame.
-func (f *Filter) Matches(p *gateway.Passage, library *pipeline.Library) bool {
-	return f.takesPlace(p) && f.takesFate(p) && f.takesSignals(p, library)
+func (f *Filter) Matches(p *Frame) bool {
+	return f.takesPlace(p) && f.takesFate(p) && f.takesSignals(p)
 }
 
 // At reports whether a place, "port" or "port/peer", is the named one or one of its peers.
@@ -116,7 +115,7 @@ func At(place, name string) bool {
 	return found && (rest == "" || rest[0] == '/')
 }
 
-func (f *Filter) takesPlace(p *gateway.Passage) bool {
+func (f *Filter) takesPlace(p *Frame) bool {
 	named := func(name string) bool {
 		port, peer, hasPeer := strings.Cut(name, "/")
 		return port == p.Port && (!hasPeer || peer == p.Peer)
@@ -130,16 +129,16 @@ func (f *Filter) names(fate, reason string) bool {
 }
 
 // takesFate also finds a frame that one rule dropped while another forwarded it.
-func (f *Filter) takesFate(p *gateway.Passage) bool {
+func (f *Filter) takesFate(p *Frame) bool {
 	return len(f.fates) == 0 || f.names(p.Fate()) ||
 		slices.ContainsFunc(p.Verdicts, func(v gateway.Verdict) bool { return f.names(v.Fate, v.Reason) })
 }
 
-func (f *Filter) takesSignals(p *gateway.Passage, library *pipeline.Library) bool {
+func (f *Filter) takesSignals(p *Frame) bool {
 	if len(f.signals) == 0 {
 		return true
 	}
-	message, signals := library.Describe(p.Port, &p.Frame)
+	message, signals := p.Meaning.Values()
 	named := func(name string) bool {
 		name = strings.ToLower(name)
 		return slices.ContainsFunc(f.signals, func(pattern string) bool { return fits(pattern, name) })

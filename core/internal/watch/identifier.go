@@ -13,7 +13,7 @@ const window = 2 * time.Second
 
 // Identifier sums up the frames of one flow at one place and in one direction.
 type Identifier struct {
-	Last  gateway.Passage
+	Last  Frame
 	Count uint64
 	// Outcomes counts every verdict that its frames have had. One without a rule is the fate
 	// of frames that reached none.
@@ -43,13 +43,7 @@ func (s *intervals) add(other intervals) {
 	}
 }
 
-func copyPassage(to, from *gateway.Passage) {
-	data, verdicts := append(to.Frame.Data[:0], from.Frame.Data...), append(to.Verdicts[:0], from.Verdicts...)
-	*to = *from
-	to.Frame.Data, to.Verdicts = data, verdicts
-}
-
-func (id *Identifier) note(p *gateway.Passage) {
+func (id *Identifier) note(p *Frame) {
 	if missing := len(p.Frame.Data) - len(id.changedAt); missing > 0 {
 		id.changedAt = append(id.changedAt, make([]frame.Time, missing)...)
 	}
@@ -65,7 +59,7 @@ func (id *Identifier) note(p *gateway.Passage) {
 			}
 		}
 	}
-	copyPassage(&id.Last, p)
+	id.Last.copyFrom(p)
 	if fate, reason := p.Fate(); len(p.Verdicts) == 0 && !p.Out {
 		id.count(0, gateway.Verdict{Fate: fate, Reason: reason})
 	}
@@ -87,8 +81,8 @@ func (id *Identifier) count(likely int, v gateway.Verdict) {
 
 func (id *Identifier) clone() Identifier {
 	c := *id
-	c.Last = gateway.Passage{}
-	copyPassage(&c.Last, &id.Last)
+	c.Last = Frame{}
+	c.Last.copyFrom(&id.Last)
 	c.Outcomes, c.changedAt = slices.Clone(id.Outcomes), slices.Clone(id.changedAt)
 	return c
 }

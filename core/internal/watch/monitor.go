@@ -6,7 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/frame"
 )
@@ -46,7 +45,7 @@ type Coverage struct {
 
 type session struct {
 	Coverage
-	config      *config.Config
+	reader      Reader
 	all         ring
 	views       []*view
 	identifiers map[identity]*Identifier
@@ -66,16 +65,16 @@ type view struct {
 }
 
 type ring struct {
-	slots []gateway.Passage
+	slots []Frame
 	added int
 }
 
-func (r *ring) add(p *gateway.Passage) {
-	copyPassage(&r.slots[r.added%len(r.slots)], p)
+func (r *ring) add(p *Frame) {
+	r.slots[r.added%len(r.slots)].copyFrom(p)
 	r.added++
 }
 
-func (r *ring) each(visit func(*gateway.Passage)) {
+func (r *ring) each(visit func(*Frame)) {
 	for i := max(0, r.added-len(r.slots)); i < r.added; i++ {
 		visit(&r.slots[i%len(r.slots)])
 	}
@@ -92,8 +91,8 @@ func (m *Monitor) ask(answer func(*session)) (Coverage, error) {
 		if err != nil {
 			return Coverage{}, err
 		}
-		m.session = &session{Coverage: Coverage{Since: m.askedAt}, config: m.gateway.Config(),
-			all: ring{slots: make([]gateway.Passage, allFrames)}, identifiers: map[identity]*Identifier{}}
+		m.session = &session{Coverage: Coverage{Since: m.askedAt},
+			all: ring{slots: make([]Frame, allFrames)}, identifiers: map[identity]*Identifier{}}
 		go func() {
 			defer tap.Close()
 			for ticks := time.Tick(takeEvery); m.take(tap); {
@@ -110,19 +109,19 @@ func (m *Monitor) take(tap *gateway.Tap) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	s := m.session
-	s.config = m.gateway.Config()
+	library := m.gateway.Config().Library
 	s.views = slices.DeleteFunc(s.views, func(v *view) bool { return time.Since(v.askedAt) > viewLingers })
-	missed, open := tap.Each(s.note)
+	missed, open := tap.Each(func(p *gateway.Passage) { s.note(s.reader.Read(p, library)) })
 	if s.Missed += missed; !open || time.Since(m.askedAt) > linger {
 		m.session = nil
 	}
 	return m.session != nil
 }
 
-func (s *session) note(p *gateway.Passage) {
+func (s *session) note(p *Frame) {
 	s.all.add(p)
 	for _, v := range s.views {
-		if v.Matches(p, s.config.Library) {
+		if v.Matches(p) {
 			v.add(p)
 		}
 	}
@@ -147,9 +146,9 @@ func (s *session) viewOf(f *Filter) *view {
 		slices.SortFunc(s.views, func(a, b *view) int { return b.askedAt.Compare(a.askedAt) })
 		s.views = s.views[:mostViews-1]
 	}
-	v := &view{Filter: f, ring: ring{slots: make([]gateway.Passage, ViewFrames)}}
-	s.all.each(func(p *gateway.Passage) {
-		if f.Matches(p, s.config.Library) {
+	v := &view{Filter: f, ring: ring{slots: make([]Frame, ViewFrames)}}
+	s.all.each(func(p *Frame) {
+		if f.Matches(p) {
 			v.add(p)
 		}
 	})
@@ -158,13 +157,13 @@ func (s *session) viewOf(f *Filter) *view {
 }
 
 // Frames returns the latest frames that a filter selects, newest first.
-func (m *Monitor) Frames(f *Filter) (frames []gateway.Passage, coverage Coverage, err error) {
+func (m *Monitor) Frames(f *Filter) (frames []Frame, coverage Coverage, err error) {
 	coverage, err = m.ask(func(s *session) {
 		v := s.viewOf(f)
 		v.askedAt = time.Now()
-		v.each(func(p *gateway.Passage) {
-			frames = append(frames, gateway.Passage{})
-			copyPassage(&frames[len(frames)-1], p)
+		v.each(func(p *Frame) {
+			frames = append(frames, Frame{})
+			frames[len(frames)-1].copyFrom(p)
 		})
 	})
 	slices.Reverse(frames)
@@ -178,7 +177,7 @@ func (m *Monitor) Identifiers(f *Filter, choose func(total int) (from, to int)) 
 		var found []*Identifier
 		for _, id := range s.identifiers {
 			hadFate := func(o Outcome) bool { return f.names(o.Fate, o.Reason) }
-			if f.takesPlace(&id.Last) && (f.takesFate(&id.Last) || slices.ContainsFunc(id.Outcomes, hadFate)) && f.takesSignals(&id.Last, s.config.Library) {
+			if f.takesPlace(&id.Last) && (f.takesFate(&id.Last) || slices.ContainsFunc(id.Outcomes, hadFate)) && f.takesSignals(&id.Last) {
 				found = append(found, id)
 			}
 		}
@@ -191,7 +190,7 @@ func (m *Monitor) Identifiers(f *Filter, choose func(total int) (from, to int)) 
 	return part, coverage, err
 }
 
-func compare(a, b *gateway.Passage) int {
+func compare(a, b *Frame) int {
 	if a.Port != b.Port || a.Peer != b.Peer || a.Out != b.Out {
 		return cmp.Or(cmp.Compare(a.Port, b.Port), cmp.Compare(a.Peer, b.Peer), cmp.Compare(a.Direction(), b.Direction()))
 	}

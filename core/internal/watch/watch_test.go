@@ -52,7 +52,7 @@ func TestFilters(t *testing.T) {
 		}
 		got := ""
 		for i := range passages {
-			if f.Matches(&passages[i], c.Library) {
+			if f.Matches(new(Reader).Read(&passages[i], c.Library)) {
 				got += string(rune('0' + i))
 			}
 		}
@@ -78,7 +78,7 @@ func FuzzParseFilter(f *testing.F) {
 		if err != nil || filter.ids == nil {
 			return
 		}
-		filter.Matches(&gateway.Passage{Port: "can1", Frame: frame.Frame{Bus: frame.CAN, ID: 0x123, Data: []byte{1, 2}}}, c.Library)
+		filter.Matches(new(Reader).Read(&gateway.Passage{Port: "can1", Frame: frame.Frame{Bus: frame.CAN, ID: 0x123, Data: []byte{1, 2}}}, c.Library))
 		if low := filter.ids.Terms[0].Low; !filter.ids.Contains(low) {
 			t.Errorf("%q does not hold its own %X", query, low)
 		}
@@ -92,7 +92,7 @@ func TestAnIdentifiersPeriodAndChangingBytesAreThoseOfItsLatestFrames(t *testing
 		for range frames {
 			p.At = p.At.Add(period)
 			p.Frame.Data[changing]++
-			id.note(&p)
+			id.note(&Frame{Passage: p})
 		}
 	}
 	send(100, 100*time.Millisecond, 0)
@@ -112,12 +112,12 @@ func TestAnIdentifiersPeriodAndChangingBytesAreThoseOfItsLatestFrames(t *testing
 }
 
 func TestAFilterKeepsARareFrameOnABusyBus(t *testing.T) {
-	s := &session{config: plant(t), all: ring{slots: make([]gateway.Passage, allFrames)}, identifiers: map[identity]*Identifier{}}
-	rare, _ := parse("id=1", s.config)
-	s.note(&gateway.Passage{Port: "can1", Frame: frame.Frame{ID: 1}})
+	s := &session{all: ring{slots: make([]Frame, allFrames)}, identifiers: map[identity]*Identifier{}}
+	rare, _ := parse("id=1", nil)
+	s.note(&Frame{Passage: gateway.Passage{Frame: frame.Frame{ID: 1}}})
 	view := s.viewOf(rare)
 	for id := range uint32(MostIdentifiers + 1) {
-		s.note(&gateway.Passage{Port: "can1", Frame: frame.Frame{ID: id + 2}})
+		s.note(&Frame{Passage: gateway.Passage{Frame: frame.Frame{ID: id + 2}}})
 	}
 	if view.added != 1 || !s.Crowded || len(s.identifiers) != MostIdentifiers {
 		t.Errorf("%d kept, %d identifiers, crowded: %v", view.added, len(s.identifiers), s.Crowded)
