@@ -81,7 +81,7 @@ func TestTheReleasedSurfaceIsKept(t *testing.T) {
 		}
 	}
 	for command, output := range map[string]any{
-		"status": gateway.Status{}, "table": []router.TableEntry{}, "dump": admin.Event{}, "drivers": []host.Entry{},
+		"status": gateway.Status{}, "table": []router.TableEntry{}, "dump": admin.Event{}, "trace": admin.Trace{}, "drivers": []host.Entry{},
 		"check.problems": config.Problems{}, "analyze": analysis.Report{}, "sim": sim.Report{}, "bench": []bench.Result{},
 		"conform": []sdktest.Result{},
 	} {
