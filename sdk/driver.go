@@ -119,6 +119,8 @@ type PortInfo struct {
 	AnyValue bool        `json:"any_value,omitempty"`
 	// RepeatMillis is how often it repeats a value that is still good; 0 means 250.
 	RepeatMillis int `json:"repeat_ms,omitempty"`
+	// Timing is optional.
+	Timing *Timing `json:"timing,omitempty"`
 }
 
 // IsLink reports whether the port carries frames of any bus to peers.

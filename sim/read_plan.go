@@ -142,7 +142,7 @@ func (r *reader) readDevice(t *sdk.Table) {
 		}
 	}
 	if t.Require("driver") && !t.Failed() {
-		if setup, err := r.scenario.drivers.Check(config.Plugins{}, port.Driver, port.Spec); err != nil {
+		if setup, err := r.scenario.drivers.Check(config.Plugins{Dir: config.DefaultPluginDir}, port.Driver, port.Spec); err != nil {
 			t.Errorf("driver", "%v", err)
 		} else {
 			port.Setup = setup
@@ -166,16 +166,22 @@ func (r *reader) addPort(t *sdk.Table, name string, port *config.Port) *portPlan
 	}
 	window, _ := port.Spec.Options["tx_window"].(int64)
 	p.txWindow = int(window)
-	plan, simulated := port.Setup.Plan.(medium.Plan)
+	setup := standIn(port)
+	if declared := setup.Info.Timing; declared != nil {
+		p.txWindow = declared.TxBuffers
+	}
+	plan, simulated := setup.Plan.(medium.Plan)
 	if simulated {
 		p.spec = plan.Medium()
 	}
-	if p.spec.Kind == "" {
+	if setup.Plan == nil {
+		t.Errorf("", "%s cannot be simulated: the driver %s is a plugin, which needs a CAN port that declares its timing", name, port.Driver)
+	} else if p.spec.Kind == "" {
 		t.Errorf("", "%s cannot be simulated: with these options the driver %s runs on no medium that is modelled", name, port.Driver)
 	} else if host := hostNameIn(port.Spec.Options); host != "" && p.spec.Kind == medium.UDP {
 		t.Errorf("", "%s has the address %.80q; a simulation resolves no names, so give the IP address", name, host)
 	} else {
-		p.setup = port.Setup
+		p.setup = setup
 	}
 	return p
 }

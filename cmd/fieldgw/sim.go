@@ -9,8 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fieldgw/fieldgw/core/config"
-	"github.com/fieldgw/fieldgw/drivers"
 	"github.com/fieldgw/fieldgw/internal/text/plain"
 	"github.com/fieldgw/fieldgw/sim"
 	"github.com/fieldgw/fieldgw/sim/report"
@@ -62,7 +60,7 @@ func simCommand() *cobra.Command {
 }
 
 func simulate(cmd *cobra.Command, path string, settings []string) (*sim.Report, error) {
-	scenario, err := sim.Load(path, config.Builtin(drivers.Builtin()), settings...)
+	scenario, err := sim.Load(path, catalog(), settings...)
 	if err != nil {
 		fmt.Fprintln(cmd.ErrOrStderr(), err)
 		return nil, errNo

@@ -3,11 +3,11 @@
 package main
 
 import (
-	"maps"
 	"slices"
 
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/serial"
 )
 
 func main() { sdk.Serve(driver) }
@@ -30,34 +30,32 @@ var driver = sdk.Driver{
 var bitrates = []int{10_000, 20_000, 50_000, 100_000, 125_000, 250_000, 500_000, 800_000, 1_000_000}
 
 type plan struct {
-	device         string
-	bitrate, baud  int
+	line           serial.Config
+	bitrate        int
 	fd, listenOnly bool
 }
 
 func configure(c *sdk.Config) sdk.Plan {
 	c.Require("device")
-	return &plan{
-		device:     c.Path("device", ""),
-		bitrate:    oneOf(c, "bitrate", 500_000, bitrates),
-		baud:       oneOf(c, "baud", 115_200, slices.Sorted(maps.Keys(bauds))),
+	p := &plan{
+		line:       serial.Config{Device: c.Path("device", ""), Baud: c.Int("baud", 115_200, 9600, 3_000_000), Tolerance: 0.03, RS485: serial.Off},
+		bitrate:    c.Int("bitrate", 500_000, bitrates[0], bitrates[len(bitrates)-1]),
 		fd:         c.Bool("fd", false),
 		listenOnly: c.Bool("listen_only", false),
 	}
-}
-
-func oneOf(c *sdk.Config, key string, fallback int, allowed []int) int {
-	value := c.Int(key, fallback, allowed[0], allowed[len(allowed)-1])
-	if !slices.Contains(allowed, value) {
-		c.Errorf(key, "found %d; it must be one of %v", value, allowed)
+	if !slices.Contains(bitrates, p.bitrate) {
+		c.Errorf("bitrate", "found %d; it must be one of %v", p.bitrate, bitrates)
 	}
-	return value
+	return p
 }
 
 func (p *plan) Info() sdk.PortInfo {
 	info := sdk.PortInfo{Bus: frame.CAN, ListenOnly: p.listenOnly}
+	longest := maxLine
 	if !p.fd {
-		info.MaxPayload = frame.MaxClassicPayload
+		info.MaxPayload, longest = frame.MaxClassicPayload, maxLine-2*(frame.MaxFDPayload-frame.MaxClassicPayload)
 	}
+	// A frame's line may wait behind what the kernel holds, and behind one more line.
+	info.Timing = &sdk.Timing{Bitrate: p.bitrate, Delay: p.line.Characters(maxUnsent+2*(longest+1)) + drainCheck}
 	return info
 }

@@ -4,11 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/serial"
+	"github.com/fieldgw/fieldgw/sdk/medium"
 )
 
 const (
@@ -23,10 +24,10 @@ const (
 type port struct {
 	*plan
 	host *sdk.Host
-	tty  tty
+	tty  *serial.Port
 
-	input   [4096]byte
-	line    []byte
+	input   [8]medium.Packet
+	text    []byte // the line that is arriving
 	decoded frame.Frame
 	emptyAt frame.Time // when the line last had nothing more to read
 
@@ -35,23 +36,22 @@ type port struct {
 }
 
 func (p *plan) Open(host *sdk.Host) (sdk.Port, error) {
-	line, err := openTTY(p.device, p.baud)
+	tty, err := serial.Open(host, p.line)
 	if err != nil {
-		return nil, fmt.Errorf("open %s: %w", p.device, err)
+		return nil, err
 	}
 	open := "O"
 	if p.listenOnly {
 		open = "L"
 	}
-	host.Watch(int(line), sdk.Readable)
 	// The first CR ends whatever an earlier user left unfinished.
 	start := fmt.Appendf(nil, "\rC\rS%d\r%s\r", slices.Index(bitrates, p.bitrate), open)
-	return &port{plan: p, host: host, tty: line, output: start, emptyAt: host.Now()}, nil
+	return &port{plan: p, host: host, tty: tty, output: start, emptyAt: host.Now()}, nil
 }
 
 func (p *port) Poll(now frame.Time) (frame.Time, error) {
 	if err := errors.Join(p.receive(now), p.send()); err != nil {
-		return 0, fmt.Errorf("%s: %w", p.device, err)
+		return 0, err
 	}
 	if len(p.output) > 0 || p.host.Queue().Len() > 0 {
 		return now.Add(drainCheck), nil
@@ -65,13 +65,18 @@ func (p *port) receive(now frame.Time) error {
 		arrived = p.emptyAt
 	}
 	for range 8 { // then the other direction has its turn
-		n, err := p.tty.read(p.input[:])
+		n, err := p.tty.Read(p.input[:])
 		if n == 0 {
 			p.emptyAt = now
 			return err
 		}
-		for _, c := range p.input[:n] {
-			p.character(c, arrived)
+		for _, packet := range p.input[:n] {
+			if packet.Damaged {
+				packet.Data = []byte{'?'} // so that its line fails to parse
+			}
+			for _, c := range packet.Data {
+				p.character(c, arrived)
+			}
 		}
 	}
 	return nil
@@ -79,30 +84,30 @@ func (p *port) receive(now frame.Time) error {
 
 func (p *port) character(c byte, arrived frame.Time) {
 	if c != '\r' && c != '\n' && c != '\a' {
-		if len(p.line) <= maxLine { // one more than fits, so that it fails to parse
-			p.line = append(p.line, c)
+		if len(p.text) <= maxLine { // one more than fits, so that it fails to parse
+			p.text = append(p.text, c)
 		}
 		return
 	}
 	if c == '\a' {
 		p.host.Count("adapter_refusals", 1)
 	}
-	switch err := parseLine(p.line, &p.decoded); {
+	switch err := parseLine(p.text, &p.decoded); {
 	case err == nil:
 		p.decoded.Entered = arrived
 		p.host.Deliver(&p.decoded)
 	case errors.Is(err, errMalformed):
 		p.host.DropRx("malformed", 1)
-	case len(p.line) > 1: // not an acknowledgement
+	case len(p.text) > 1: // not an acknowledgement
 		p.host.Count("unknown_lines", 1)
 	}
-	p.line = p.line[:0]
+	p.text = p.text[:0]
 }
 
 func (p *port) send() error {
 	for {
 		if len(p.output) > 0 {
-			n, err := p.tty.write(p.output)
+			n, err := p.tty.Offer(p.output)
 			if p.output = slices.Delete(p.output, 0, n); len(p.output) > 0 {
 				return err
 			}
@@ -111,7 +116,7 @@ func (p *port) send() error {
 			p.writing.Sent()
 			p.writing = nil
 		}
-		if p.host.Queue().Len() == 0 || p.tty.unsent() > maxUnsent {
+		if p.host.Queue().Len() == 0 || p.tty.Unsent() > maxUnsent {
 			return nil
 		}
 		p.takeNext()
@@ -129,6 +134,6 @@ func (p *port) takeNext() {
 }
 
 func (p *port) Close() error {
-	_, _ = p.tty.write([]byte("\rC\r")) // the adapter may be gone
-	return syscall.Close(int(p.tty))
+	_, _ = p.tty.Offer([]byte("\rC\r")) // the adapter may be gone
+	return p.tty.Close()
 }

@@ -37,7 +37,9 @@ func (m *segment) assume(note func(format string, args ...any)) {
 			note("%s: %s", m.name, assumption)
 		}
 	}
-	if m.stated.HasDelay {
+	if m.delayIsDeclared {
+		note("%s: the device adds at most %v, as its driver declares.", m.name, m.stated.Delay)
+	} else if m.stated.HasDelay {
 		note("%s: the medium adds at most %v, as the config states.", m.name, m.stated.Delay)
 	}
 	if len(m.shares()) > 0 {

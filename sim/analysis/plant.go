@@ -36,7 +36,7 @@ type segment struct {
 
 	bitrate, dataBitrate, txBuffers int
 	timing                          medium.Timing
-	isCyclic                        bool
+	isCyclic, delayIsDeclared       bool
 }
 
 func (m *segment) isLink() bool { return m.bus == frame.AnyBus }
@@ -99,6 +99,9 @@ func (p *plant) newSegment(g *gateway, port *config.Port) *segment {
 	if m.plan == nil { // the SDK reads these options, whoever wrote the driver
 		m.queue = sdk.Driver{Configure: func(*sdk.Config) sdk.Plan { return nil }}.Check(port.Spec).Queue
 	}
+	if port.Setup.Info.Timing != nil {
+		m.adoptDeclared(port.Setup.Info.Timing)
+	}
 	var spec medium.Spec
 	if plan, ok := m.plan.(medium.Plan); ok {
 		spec = plan.Medium()
@@ -121,6 +124,21 @@ func (p *plant) newSegment(g *gateway, port *config.Port) *segment {
 		m.txBuffers = m.stated.TxBuffers
 	}
 	return m
+}
+
+// adoptDeclared takes from the driver what the config does not state.
+func (m *segment) adoptDeclared(declared *sdk.Timing) {
+	s := &m.stated
+	s.Bitrate, s.DataBitrate = cmp.Or(s.Bitrate, max(declared.Bitrate, 0)), cmp.Or(s.DataBitrate, max(declared.DataBitrate, 0))
+	if !s.HasTxBuffers && declared.TxBuffers > 0 {
+		s.TxBuffers, s.HasTxBuffers = declared.TxBuffers, true
+	}
+	if !s.HasDelay && declared.Delay > 0 {
+		s.Delay, s.HasDelay, m.delayIsDeclared = declared.Delay, true, true
+	}
+	if declared.Cycle > 0 {
+		m.timing, m.isCyclic = medium.Timing{Cycle: declared.Cycle, Assumptions: []string{"the bus keeps the cycle that its driver declares."}}, true
+	}
 }
 
 // addTraffic follows all that comes in by one gateway's ports, and all that it makes.

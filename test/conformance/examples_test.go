@@ -2,6 +2,7 @@ package conformance_test
 
 import (
 	"bufio"
+	"encoding/json"
 	"fmt"
 	"io"
 	"net"
@@ -19,6 +20,7 @@ import (
 	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
+	"github.com/fieldgw/fieldgw/sim"
 )
 
 // withPlugin bridges a virtual bus to the port "vendor", whose options follow.
@@ -104,6 +106,7 @@ func TestSlcanExample(t *testing.T) {
 			t.Errorf("check: exit status %d: %s%s", exit, stdout, stderr)
 		}
 	})
+	t.Run("DeclaresItsTiming", func(t *testing.T) { meetTimingTools(t, p) })
 	t.Run("StaysOutOfTheCore", func(t *testing.T) {
 		config, err := p.WriteConfig("inside", withPlugin+"driver = 'slcan'\ndevice = 'tty'\nin_core = true\n")
 		must(t, err)
@@ -112,6 +115,41 @@ func TestSlcanExample(t *testing.T) {
 		}
 	})
 	t.Run("MeetsPythonCan", func(t *testing.T) { meetPythonCan(t, p) })
+}
+
+// At 115,200 bit/s the driver declares 126 characters and 1 ms, which is 11.9375 ms.
+func meetTimingTools(t *testing.T, p *planttest.Plant) {
+	config, err := p.WriteConfig("timed", withPlugin+`driver = "slcan"
+device = "tty"
+bitrate = 125000
+[analysis.port.press]
+bitrate = 125000
+[message.Speed]
+id = 0x123
+length = 8
+cycle = "100ms"
+ports = ["press"]
+`)
+	must(t, err)
+	if stdout, stderr, _ := p.Command("analyze", config); !strings.Contains(stdout, "adds at most 11.9375ms, as its driver declares") {
+		t.Errorf("analyze: %s%s", stdout, stderr)
+	}
+	must(t, os.WriteFile(p.Path("scenario.toml"), []byte(`gateway.hall.config = "timed.toml"
+medium.near = { kind = "can", bitrate = 125000, stuffing = "worst", ports = ["hall.press"] }
+medium.far = { kind = "can", bitrate = 125000, stuffing = "worst", ports = ["hall.vendor"] }
+flow.out = { from = "near", to = "far", frame = "123#00", period = "5ms" }
+flow.back = { from = "far", to = "near", frame = "456#00", period = "7ms" }
+`), 0o600))
+	stdout, stderr, exit := p.Command("sim", "--json", "scenario.toml")
+	var report sim.Report
+	if json.Unmarshal([]byte(stdout), &report) != nil || exit != 0 || len(report.Runs[0].Flows) != 2 {
+		t.Fatalf("sim: exit status %d: %s%s", exit, stdout, stderr)
+	}
+	for _, flow := range report.Runs[0].Flows {
+		if flow.MinMicros != 11937.5+2*496 || flow.Delivered != flow.Offered { // the frame takes 62 bits on each bus
+			t.Errorf("%+v", flow)
+		}
+	}
 }
 
 func meetPythonCan(t *testing.T, p *planttest.Plant) {
