@@ -9,6 +9,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/gateway"
+	"github.com/fieldgw/fieldgw/core/internal/board"
 	"github.com/fieldgw/fieldgw/core/internal/recorder"
 	"github.com/fieldgw/fieldgw/frame"
 )
@@ -36,7 +37,9 @@ func readOnlyRoutes(g *gateway.Gateway, recorders *recorder.Set, mostStreams int
 	mux.Handle("GET /api/v1/trace", serveTrace(g))
 	mux.Handle("GET /api/v1/events", events(g))
 	mux.Handle("GET /api/v1/frames", streamFrames(g, mostStreams))
-	mux.Handle("GET /metrics", metrics(g, recorderMetrics{recorders}))
+	values := board.New(g)
+	mux.Handle("GET /api/v1/values", listValues(values))
+	mux.Handle("GET /metrics", metrics(g, recorderMetrics{recorders}, gaugeCollector{g, values}))
 	addRecordings(mux, recorders)
 	mux.Handle("GET /healthz", health(g))
 	return mux

@@ -65,9 +65,9 @@ var (
 	bridgeEvents  = define("bridge_events_total", "Changes to the bridge's table, and loops that it found.", "bridge", "event")
 )
 
-func metrics(g *gateway.Gateway, more prometheus.Collector) http.Handler {
+func metrics(g *gateway.Gateway, more ...prometheus.Collector) http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{g}, more, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(append(more, collector{g}, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))...)
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError, DisableCompression: true})
 }
 

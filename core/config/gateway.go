@@ -72,12 +72,14 @@ type Web struct {
 	Token  string
 	// Hosts are the names, besides localhost and IP addresses, that a browser may use.
 	Hosts []string
+	// Gauges are the patterns of the signals that /metrics shows.
+	Gauges []string
 	// Certificate is nil if the page is served without TLS.
 	Certificate *tls.Certificate
 }
 
 func readWeb(t *sdk.Table) Web {
-	w := Web{Hosts: t.Strings("hosts"), Certificate: readCertificate(t)}
+	w := Web{Hosts: t.Strings("hosts"), Gauges: t.Strings("gauges"), Certificate: readCertificate(t)}
 	if content := t.ReadFile("token_file", 4096); content != nil {
 		w.Token = strings.TrimSpace(text.Decode(content))
 		if len(w.Token) < minTokenLength || strings.ContainsFunc(w.Token, func(r rune) bool { return r < ' ' || r > '~' }) {

@@ -2,9 +2,12 @@ package config
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/text/glob"
+	"github.com/fieldgw/fieldgw/internal/text/suggest"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
@@ -42,6 +45,23 @@ func (r *reader) noteValueTargets() {
 			if sent[i][v.Name] || sent[i][port.Name+"."+v.Name] {
 				port.Spec.Targets = append(port.Spec.Targets, v.Name)
 			}
+		}
+	}
+	r.checkGauges()
+}
+
+// checkGauges warns of a pattern in web.gauges that fits no signal. It may still fit a value from a link.
+func (r *reader) checkGauges() {
+	if len(r.Web.Gauges) == 0 || r.document.Failed() {
+		return
+	}
+	var names []string
+	for _, name := range r.Library.SignalNames() {
+		names = append(names, name.String())
+	}
+	for _, pattern := range r.Web.Gauges {
+		if !slices.ContainsFunc(names, func(name string) bool { return glob.Match(pattern, name) || strings.HasPrefix(name, pattern+".") }) {
+			r.document.Table.Table("web").Warnf("gauges", "this config knows no signal named %.80q%s", pattern, suggest.Hint(pattern, names))
 		}
 	}
 }

@@ -161,8 +161,19 @@ func (s *valueSet) takes(name frame.ValueName) bool {
 	return s.open || s.faulty || v != nil && v.Direction != sdk.In
 }
 
-// NamedValues returns the values that ports and [message] tables declare, sorted by name.
-func (l *Library) NamedValues() (names []frame.ValueName) {
+// SignalNames returns the named values, and then the signals of all messages.
+func (l *Library) SignalNames() []frame.ValueName {
+	names := l.namedValues()
+	for _, m := range l.Messages {
+		for _, s := range m.Signals {
+			names = append(names, frame.ValueName{Message: m.Name, Name: s.Name, Unit: s.Unit})
+		}
+	}
+	return names
+}
+
+// namedValues returns the values that ports and [message] tables declare, sorted by name.
+func (l *Library) namedValues() (names []frame.ValueName) {
 	for _, key := range slices.Sorted(maps.Keys(l.values)) {
 		v := l.values[key]
 		names = append(names, frame.ValueName{Message: v.set.name, Name: v.Name, Unit: v.Unit})

@@ -221,7 +221,7 @@ func (r *translationReader) candidates() (all []candidate) {
 			all = append(all, c)
 		}
 	}
-	for _, name := range l.NamedValues() {
+	for _, name := range l.namedValues() {
 		if v := l.values[name.String()]; v.Direction != sdk.Out && r.comesBy(v.message) && r.arrives(v.message, r.readFrom(none, v.message)) == nil {
 			all = append(all, candidate{name: name})
 		}
