@@ -51,6 +51,17 @@ linters:
         only-d3rip:
           files: ["**/drivers/*/**", "!**/drivers/d3rip/**", "!$test"]
           deny: [{pkg: github.com/fieldgw/fieldgw/drivers/d3rip, desc: a driver imports no other driver}]
+        only-modbus:
+          files: ["**/drivers/*/**", "!**/drivers/modbus/**", "!$test"]
+          deny: [{pkg: github.com/fieldgw/fieldgw/drivers/modbus, desc: a driver imports no other driver}]
+        only-mqtt:
+          files: ["**/drivers/*/**", "!**/drivers/mqtt/**", "!$test"]
+          deny: [{pkg: github.com/fieldgw/fieldgw/drivers/mqtt, desc: a driver imports no other driver}]
+        public-sdk-alone:
+          files: ["**/drivers/modbus/**", "**/drivers/mqtt/**", "!$test"]
+          deny:
+            - {pkg: github.com/fieldgw/fieldgw/internal, desc: these show that the public SDK is enough}
+            - {pkg: github.com/fieldgw/fieldgw/drivers/internal, desc: these show that the public SDK is enough}
         only-profibus:
           files: ["**/drivers/*/**", "!**/drivers/profibus/**", "!$test"]
           deny: [{pkg: github.com/fieldgw/fieldgw/drivers/profibus, desc: a driver imports no other driver}]

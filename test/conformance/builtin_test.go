@@ -13,6 +13,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers"
 	"github.com/fieldgw/fieldgw/internal/sys/pty"
+	"github.com/fieldgw/fieldgw/internal/testkit/broker"
 	"github.com/fieldgw/fieldgw/internal/testkit/kernel"
 	"github.com/fieldgw/fieldgw/internal/testkit/need"
 	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
@@ -44,6 +45,11 @@ var benches = map[string]map[string]bench{
 		"tcp": {"transport='tcp-client' remote='127.0.0.1:2'", "123#11", "transport='tcp-server' listen='127.0.0.1:2' check_peer=false"},
 	},
 	"d3rip": {"udp": {link + "clock='system' slot='20ms'", "123#11", farLink + "clock='system' slot='20ms'"}},
+	"modbus": {
+		"server": {options: "role='server' listen='127.0.0.1:1' value.rpm.input=3", frame: "values:test.rpm=5"},
+		"client": {"role='client' device='TTY' value.rpm.holding=3", "values:test.rpm=5", "role='server' device='TTY' value.rpm.holding=3"},
+	},
+	"mqtt": {"plain": {options: "broker='mqtt://127.0.0.1:1' value.wanted.type='int'", frame: "values:Engine.Speed=5"}},
 	"profibus": {
 		"slave":   {dpSlave + "device='TTY' role='slave'", "profibus:id=8,state#0102", dpSlave + "device='TTY' role='master' address=1 hsa=1 slot_bits=4000"},
 		"master":  {dpSlave + "device='TTY' role='master' address=1 hsa=1 slot_bits=4000", "profibus:id=8,state#0102", dpSlave + "device='TTY' role='slave'"},
@@ -68,6 +74,9 @@ func TestEveryBuiltInDriverConforms(t *testing.T) {
 				ours, theirs := serialLine(t), serialLine(t)
 				go func() { _, _ = io.Copy(ours, theirs) }()
 				go func() { _, _ = io.Copy(theirs, ours) }()
+				if driver.Name == "mqtt" {
+					broker.Run(t, p.Address("127.0.0.1:1"))
+				}
 				if b.far != "" {
 					options := strings.Join(strings.Fields(strings.ReplaceAll(b.far, "TTY", theirs.Path)), "\n")
 					p.Run("crane", fmt.Sprintf("gateway.name = 'crane'\n[port.far]\ndriver = %q\n%s", driver.Name, options))
