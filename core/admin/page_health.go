@@ -107,7 +107,8 @@ func (p *page) health(r *http.Request) (any, error) {
 		}
 	}
 	return map[string]any{"problems": s.now.Problems, "warnings": s.now.Warnings, "uptime": s.now.UptimeSeconds,
-		"points": p.history.of(r.FormValue("plot")), "marks": slices.Compact(marks), "ports": search(r, ports), "picture": picture}, nil
+		"points": p.history.of(r.FormValue("plot")), "marks": slices.Compact(marks), "ports": search(r, ports), "picture": picture,
+		"notifies": s.now.Notifies, "peer_ports": s.now.PeerPorts}, nil
 }
 
 // box is a port, a peer or a rule in the picture of the paths.

@@ -1,7 +1,7 @@
 // Is anything wrong, and what happened while I was away?
 import { ask, part, searching } from "./ask.js";
-import { byID, line, link, make, pagedTable, paragraph, render, span } from "./dom.js";
-import { count, dated, duration, pairs } from "./format.js";
+import { byID, line, link, make, pageOf, pagedTable, paragraph, render, span } from "./dom.js";
+import { count, dated, duration, pairs, some } from "./format.js";
 import { picture } from "./picture.js";
 import { plot } from "./plot.js";
 
@@ -31,24 +31,45 @@ function plots({ points, uptime, marks }) {
   ];
 }
 
-/** @param {(string | false | undefined)[]} lines */
+/** @param {import("./dom.js").Content[]} lines */
 function details(lines) {
   const given = lines.filter(Boolean);
   return given.length > 0 && make("details", {}, make("summary", {}, "Details"), given.map((text) => line("muted", text)));
 }
 
-/** @param {any} p */
-function portLines(p) {
+/** @param {any} n */
+function notifyLines(n) {
+  const states = { ok: ["good", "in control"], waiting: ["muted", "waiting for its sources"], lost: ["bad", "control is lost"], latched: ["bad", "latched"] };
+  const [style, words] = states[/** @type {keyof states} */ (n.state)];
+  return [[n.name, some(n.to), [make("b", { class: style }, words), n.latched && `. Nothing is routed there until you run fieldgw rearm ${n.name}.`], n.cause, count(n.fired)]];
+}
+
+/** @param {{known: boolean, ports?: Record<string, string>} | undefined} report */
+function farPorts(report) {
+  if (!report?.known) return line("muted", "It does not say how its ports are.");
+  return line("muted", "Its ports: ", Object.entries(report.ports ?? {}).map(([name, state], i) => [i > 0 && ", ", span(state, `${name}\u00A0${state}`)]));
+}
+
+/** @param {any} device */
+function deviceLine(device) {
+  const faults = (device.faults ?? []).map((/** @type {any} */ f) => [f.slot !== undefined && `slot ${f.slot}`, f.module, f.channel !== undefined && `channel ${f.channel}`, f.text].filter(Boolean).join(", "));
+  return line(!device.up ? "down" : faults.length ? "warning" : "muted", `${device.name} (address ${device.address}): `, [device.up ? "up" : device.reason, ...faults].join("; "));
+}
+
+/** @param {any} p @param {any[]} reports */
+function portLines(p, reports) {
+  const devices = p.devices ?? [], isWell = (/** @type {any} */ device) => device.up && !device.faults;
   const state = (/** @type {string} */ word, /** @type {string} */ reason) => span(word, make("b", {}, word), reason && `: ${reason}`);
   const lost = p.lost > 0 && span(p.lost_rate > 0 ? "bad" : "", link(count(p.lost), "why", { stops: p.name }));
   const peers = (p.peers ?? []).map((/** @type {any} */ peer, /** @type {number} */ i) => [
     `${p.name}/${peer.name}`, peer.address,
-    [peer.up ? [state("up", ""), `, round trip ${duration((peer.round_trip_us ?? 0) / 1e6)}`] : state("down", peer.reason),
-      details([pairs(peer.counters), ...(peer.ports ?? []).map((/** @type {any} */ far) => `Its port ${far.name} is ${far.state}.`)])],
+    [peer.up ? [state("up", ""), `, round trip ${duration((peer.round_trip_us ?? 0) / 1e6)}`, farPorts(reports.find((r) => r.peer === `${p.name}/${peer.name}`))]
+      : state("down", peer.reason), details([pairs(peer.counters)])],
     "", count(p.peer_rates[i]), count(peer.queued), "", "",
   ]);
   return [[make("b", {}, link(p.name, "bus", { port: p.name })), p.driver,
-    [state(p.state, p.reason), details([pairs(p.counters), pairs(p.gauges), ...(p.notes ?? [])])],
+    [state(p.state, p.reason), devices.filter((/** @type {any} */ device) => !isWell(device)).map(deviceLine),
+      details([...devices.filter(isWell).map(deviceLine), pairs(p.counters), pairs(p.gauges), ...(p.notes ?? [])])],
     count(p.in_rate), count(p.sent_rate), count(p.out.queued), lost || "0", span(p.restarts ? "warning" : "", count(p.restarts))], ...peers];
 }
 
@@ -59,10 +80,13 @@ export const health = [
     return () => {
       render("findings", findings(answer.problems ?? [], answer.warnings ?? []));
       render("plots", plots(answer));
+      byID("safe").hidden = !answer.notifies?.length;
+      render("notifies", pagedTable("notifies", ["-Notify", "Guards", "*-State", "*Last cause", "#Times fired"],
+        pageOf(answer.notifies ?? [], parameters.notifies_page), notifyLines, ""));
       byID("paths").hidden = !answer.picture;
       render("picture", answer.picture && picture(answer.picture));
       render("ports", pagedTable("ports", ["-Name", "-Driver or address", "*-State", "#In/s", "#Sent/s", "#Queued", "#Lost at the port", "#Restarts"],
-        answer.ports, portLines, "The search finds no port."));
+        answer.ports, (p) => portLines(p, answer.peer_ports ?? []), "The search finds no port."));
     };
   },
   part("journal", async (parameters) => {
