@@ -18,7 +18,7 @@ func TestMistakesAreReportedOnceWithTheirLine(t *testing.T) {
 	for _, c := range []struct{ old, new, want string }{
 		{`duration =`, `duraton =`, `:3: scenario.duraton: unknown key; did you mean "duration"?`},
 		{`"1s"`, `1`, `:3: scenario.duration: found 1; it must be a time`},
-		{`"1s"`, `"1s`, `:3: strings cannot contain newlines`},
+		{`"1s"`, `"1s`, `:3: found "1s; the text lacks its closing`},
 		{`listen = ":5000"`, `listen = ":5000", mut = 1`, `:12: port.link.mut: unknown key; did you mean "mtu"?`},
 		{`"127.0.0.1:5000"`, `"crane.example:5000"`, `:5: gateway.A: A.link has the address "crane.example:5000"; a simulation resolves no names`},
 		{`["B.can"]`, `["B.cann"]`, `:17: medium.far.ports[0]: "B.cann" is neither GATEWAY.PORT nor a device; did you mean "B.can"?`},
