@@ -12,7 +12,7 @@ import (
 )
 
 func TestDecodeJ1939AndCANopen(t *testing.T) {
-	const genset, hoist = " --dbc ../../formats/dbc/testdata/genset.dbc", " --eds ../../configs/crane/hoist.eds --node 4"
+	const genset, hoist = " --dbc ../../formats/dbc/testdata/genset.dbc", " --eds ../../configs/canopen/hoist.eds --node 4"
 	const bam = "1CECFF00#200A0002FFCAFE00 1CEBFF00#0104FF6E00000164 "
 	for _, c := range []struct {
 		args, want string

@@ -64,7 +64,7 @@ func TestAFileSavedForAnotherNode(t *testing.T) {
 }
 
 func TestAWriteChangesTheMapping(t *testing.T) {
-	f := mustLoad(t, "../../configs/crane/hoist.eds", 4)
+	f := mustLoad(t, "../../configs/canopen/hoist.eds", 4)
 	if got := layouts(f)[2]; got != "TPDO2 is switched of" {
 		t.Error(got)
 	}
@@ -172,7 +172,7 @@ func TestAgainstPythonCANopen(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
-	for _, path := range []string{"testdata/odd.dcf", "../../configs/crane/hoist.eds"} {
+	for _, path := range []string{"testdata/odd.dcf", "../../configs/canopen/hoist.eds"} {
 		raw, err := os.ReadFile(path)
 		if err != nil {
 			f.Fatal(err)
