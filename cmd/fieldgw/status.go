@@ -175,6 +175,10 @@ func tableCommand() *cobra.Command {
 			return printJSON(cmd.OutOrStdout(), entries)
 		}
 		var rows [][]any
+		heads := []string{"BRIDGE", "BUS", "KIND", "VALUE", "PLACE", "SOURCE", "AGE", "MOVES"}
+		if slices.ContainsFunc(entries, func(e router.TableEntry) bool { return e.Name != "" }) {
+			heads = append(heads, "NAME")
+		}
 		for _, e := range entries {
 			age, source := "-", "learned"
 			if e.AgeMillis >= 0 {
@@ -185,9 +189,9 @@ func tableCommand() *cobra.Command {
 			} else if e.Contested {
 				source = "contested"
 			}
-			rows = append(rows, []any{e.Bridge, e.Bus, e.Kind, fmt.Sprintf("0x%X", e.Value), e.Place, source, age, e.Moves})
+			rows = append(rows, []any{e.Bridge, e.Bus, e.Kind, fmt.Sprintf("0x%X", e.Value), e.Place, source, age, e.Moves, cmp.Or(e.Name, "-")}[:len(heads)])
 		}
-		printTable(cmd.OutOrStdout(), []string{"BRIDGE", "BUS", "KIND", "VALUE", "PLACE", "SOURCE", "AGE", "MOVES"}, rows)
+		printTable(cmd.OutOrStdout(), heads, rows)
 		return nil
 	})
 }

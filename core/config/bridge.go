@@ -25,6 +25,8 @@ type Bridge struct {
 	DetectLoops bool
 	StormRate   int // frames a second
 	Static      map[lookup.Key]Endpoint
+	// Consumers has the addresses of the nodes that take each receive PDO; nil unless PDOs are steered.
+	Consumers map[lookup.Key][]lookup.Key
 }
 
 func (r *reader) readBridge(t *sdk.Table) *Bridge {
@@ -67,6 +69,8 @@ func (r *reader) readBridge(t *sdk.Table) *Bridge {
 	for _, static := range t.Named("static") {
 		r.readStatic(static, b, bus, members.uncertain)
 	}
+	r.readSteering(t, b)
+	r.noteProtocols(b)
 	return b
 }
 

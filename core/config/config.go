@@ -25,6 +25,8 @@ type Config struct {
 	Notices []*Notice
 	Records []*Record
 	Library *pipeline.Library
+	// J1939Nodes are where the gateway claims an address.
+	J1939Nodes []*J1939Node
 	// Warnings are the problems that do not keep the gateway from starting.
 	Warnings Problems
 
@@ -52,6 +54,8 @@ type Rule struct {
 	Name   string
 	MaxAge time.Duration
 	Order  frame.Order
+
+	j1939, nmea2000 bool
 }
 
 // PortNamed returns a port's position in Ports, or -1.
@@ -127,6 +131,7 @@ func Read(document *Document, drivers Drivers) (*Config, error) {
 	r.readPorts(drivers)
 	r.readLibrary()
 	r.Web = readWeb(document.Table.Table("web")) // later, so that a new certificate resets no step
+	r.readCANNodes()
 	bridges, routes := document.Named("bridge"), document.Named("route")
 	for _, t := range bridges {
 		r.Bridges = append(r.Bridges, r.readBridge(t))
@@ -136,6 +141,7 @@ func Read(document *Document, drivers Drivers) (*Config, error) {
 	}
 	r.noteValueTargets()
 	r.checkRedundancy(bridges, routes)
+	r.finishCANRules(routes)
 	for _, t := range document.Named("notify") {
 		r.Notices = append(r.Notices, r.readNotice(t))
 	}

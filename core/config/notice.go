@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/protocol/canopen"
 	"github.com/fieldgw/fieldgw/internal/text/suggest"
 	"github.com/fieldgw/fieldgw/sdk"
 	"github.com/fieldgw/fieldgw/sdk/match"
@@ -40,12 +41,21 @@ type Quiet struct {
 	From   []Endpoint
 	Match  *match.Match // nil for any frame
 	After  time.Duration
+	// Node, unless 0, is the CANopen node whose heartbeat this is. It must be operational, unless AnyState.
+	Node     uint8
+	AnyState bool
 	// Fingerprint is the same in two configs if both listen for the same.
 	Fingerprint string
 }
 
 // Hears reports whether the frame is one of those that are waited for.
-func (q *Quiet) Hears(f *frame.Frame) bool { return q.Match == nil || q.Match.Matches(f) }
+func (q *Quiet) Hears(f *frame.Frame) bool {
+	if q.Node != 0 {
+		_, isHeartbeat := canopen.StateIn(f, q.Node)
+		return isHeartbeat
+	}
+	return q.Match.Matches(f)
+}
 
 func (r *reader) readNotice(t *sdk.Table) *Notice {
 	to := r.readTargets(t, "to")
@@ -71,13 +81,16 @@ func (r *reader) readNotice(t *sdk.Table) *Notice {
 	for _, quiet := range t.Tables("quiet") {
 		n.Quiet = append(n.Quiet, r.readQuiet(quiet))
 	}
+	for _, heartbeat := range t.Tables("heartbeat") {
+		n.Quiet = append(n.Quiet, r.readHeartbeat(heartbeat))
+	}
 	switch {
 	case t.Has("peer"):
 		r.readPeer(t, n)
 	case t.Has("peer_port"):
 		t.Errorf("peer_port", `say whose port this is, as peer = "hall"`)
 	case !t.Has("port") && len(n.Quiet) == 0:
-		t.Errorf("", `it watches nothing; one of the keys peer, port and quiet is required, as peer = "hall"`)
+		t.Errorf("", `it watches nothing; one of the keys peer, port, quiet and heartbeat is required, as peer = "hall"`)
 	}
 	return n
 }

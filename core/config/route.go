@@ -23,6 +23,8 @@ type Route struct {
 	Steps []pipeline.Step
 	// Priority replaces that of the frames, unless it is negative.
 	Priority int
+	// Exclusive keeps the frames that it takes off the bridges.
+	Exclusive bool
 	// Fingerprint is the same in two configs if the steps do the same in both.
 	Fingerprint string
 }
@@ -38,10 +40,11 @@ func readRule(t *sdk.Table) Rule {
 func (r *reader) readRoute(t *sdk.Table) *Route {
 	from, to := r.readEnds(t, "from"), r.readTargets(t, "to")
 	route := &Route{Rule: readRule(t), From: from.endpoints, To: to.all(), Priority: t.Int("priority", -1, 0, frame.MaxPriority)}
+	route.Exclusive = t.Bool("exclusive", false)
 	bus := soleBus(from.buses())
 	route.Match = readSelection(t, "match", bus)
 	if bus == frame.CAN && usesAddresses(route.Match) {
-		t.Errorf("match", `CAN frames have no src or dst; match a part of the identifier with a mask, as id = "0x21/0xFF"`)
+		t.Errorf("match", `CAN frames have no src or dst; for J1939 add pgn beside them, or else match a part of the identifier with a mask, as id = "0x21/0xFF"`)
 	}
 	route.Steps = pipeline.ReadSteps(t, pipeline.Route{From: from.entries, To: to.entries, Match: route.Match, MaxAge: route.MaxAge, Library: r.Library})
 	if len(route.Steps) > 0 {

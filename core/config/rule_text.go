@@ -36,8 +36,8 @@ func (r *reader) keepSettings(bridges, routes []*sdk.Table) {
 			}
 		}
 	}
-	keep("bridge", bridges, "allow", "deny", "addressing", "learn", "max_age")
-	keep("route", routes, "match", "steps", "priority", "max_age")
+	keep("bridge", bridges, "allow", "deny", "addressing", "steer_pdos", "learn", "max_age")
+	keep("route", routes, "match", "exclusive", "steps", "priority", "max_age")
 }
 
 var hexadecimalKeys = []string{"id", "src", "dst", "mask"}

@@ -21,7 +21,7 @@ const (
 
 // noLoss lists the reasons that cost no wanted frame, or whose cause has a finding of its own.
 var noLoss = []string{
-	"superseded", "port_down", "peer_down", "driver_down", "port_closed", "loop", "hop_limit", "source_quiet", "control_lost", "slave_down", "unit_down",
+	"superseded", "port_down", "peer_down", "driver_down", "port_closed", "loop", "hop_limit", "source_quiet", "address_not_claimed", "control_lost", "slave_down", "unit_down",
 	// A command that is refused for what it is has an event of its own.
 	"retained", "redelivered",
 	// These count messages. If they held frames, those are repaired or counted as lost.

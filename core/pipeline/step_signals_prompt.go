@@ -26,8 +26,8 @@ func (t *translation) prompt() { t.prompted = t.started && !t.blocked && !t.awai
 
 // CANNeeds is what a route's steps need of the CAN segments that the route joins.
 type CANNeeds struct {
-	// Names says that a source is chosen by its J1939 NAME.
-	Names bool
+	// Reads says that a source is a J1939 message.
+	Reads bool
 	// Group is the route's last target, if that is a J1939 message.
 	Group *Message
 	// OnSync says that a step sends on CANopen's SYNC.
@@ -41,11 +41,7 @@ func NeedsOf(steps []Step) (needs CANNeeds) {
 		if t == nil {
 			continue
 		}
-		for _, list := range t.sources {
-			for _, s := range list {
-				needs.Names = needs.Names || s.parties.nameMask != 0
-			}
-		}
+		needs.Reads = needs.Reads || t.groups != nil
 		if needs.Group, needs.OnSync = nil, needs.OnSync || t.send == sendOnSync; t.target.isGroup() {
 			needs.Group = t.target
 		}

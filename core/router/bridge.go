@@ -17,6 +17,7 @@ type bridge struct {
 	guard   *loop.Guard[*endpoint] // nil without detect_loops
 	tally   *tally
 	marked  frame.Frame
+	places  []lookup.Place // of a PDO's consumers
 }
 
 // member is a segment of a bridge: a field port, or a gateway by all links that lead to it.
@@ -127,20 +128,27 @@ func (r *Router) choose(source *endpoint, from *member, f *frame.Frame, now fram
 	if f = b.withAddresses(f); b.Learn && !r.trial {
 		b.learn(from, f, now)
 	}
-	if b.denies(f) {
+	if r.taken {
+		return r.judgeMembers(stopExclusive, from.reach...)
+	}
+	if b.denies(f, source) {
 		return r.judgeMembers(stopDenied, from.reach...)
 	}
 	if f.Expired(now) || now.Sub(f.Entered) > b.MaxAge {
 		return r.judgeMembers(stopExpired, from.reach...)
 	}
 	stop, place := stopLocal, b.destination(f, now)
+	var consumers []lookup.Place
+	if b.Consumers != nil {
+		consumers = b.consumerPlaces(f, now)
+	}
 	for _, m := range from.reach {
 		switch {
 		case !m.carries(f):
 			r.judgeMembers(stopOtherBus, m)
 		case place == from.place:
 			r.judgeMembers(stopLocal, m)
-		case place != lookup.Nowhere && place != m.place:
+		case place != lookup.Nowhere && place != m.place, len(consumers) > 0 && !slices.Contains(consumers, m.place):
 			r.judgeMembers(stopElsewhere, m)
 		case m.place == blocked:
 			stop = combine(stop, r.judgeMembers(stopLoop, m))
@@ -167,8 +175,8 @@ func (b *bridge) withAddresses(f *frame.Frame) *frame.Frame {
 	return &b.marked
 }
 
-func (b *bridge) denies(f *frame.Frame) bool {
-	return (b.Allow != nil && !b.Allow.Matches(f)) || (b.Deny != nil && b.Deny.Matches(f))
+func (b *bridge) denies(f *frame.Frame, from *endpoint) bool {
+	return (b.Allow != nil && !b.Allow.Allows(f, from.followed())) || b.Deny.Denies(f, from.followed())
 }
 
 // aim adds the member's paths to the targets, or says why none may get the frame.

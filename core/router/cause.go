@@ -51,7 +51,9 @@ func (r *Router) judge(n *notice, now frame.Time) judgement {
 		}
 	}
 	for _, l := range n.listeners {
-		j.listener(l, now)
+		if j.listener(l, now); l.Node != 0 {
+			r.nodeState(&j, l, now)
+		}
 	}
 	return j
 }
@@ -105,6 +107,7 @@ type listener struct {
 	// heardAt is when the latest entered, or 0.
 	heardAt frame.Time
 	quiet   bool
+	nodeWatch
 }
 
 func (j *judgement) listener(l *listener, now frame.Time) {

@@ -51,6 +51,7 @@ func (r *Router) Warnings(now frame.Time) (found []Finding) {
 				"A lower storm_rate stops such frames; if they are wanted, set detect_loops = false.", b.Name)
 		}
 	}
+	r.segmentWarnings(add)
 	return found
 }
 

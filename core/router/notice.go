@@ -118,6 +118,7 @@ func (r *Router) changed(now frame.Time, back ...*endpoint) {
 	for _, n := range r.notices {
 		r.review(n, now, now)
 	}
+	r.reviewSegments(now)
 }
 
 // catchUp repeats the safe state that is in force, as a driver may have died with it.
@@ -221,6 +222,7 @@ func (r *Router) restore(n *notice, how string, returned frame.Time) {
 	}
 	n.phase = inControl
 	n.oweAll()
+	r.reviewSegments(returned) // a node may be waiting for its start
 }
 
 // tell sends the frames of the present phase to the targets that are owed them and can take them.

@@ -7,6 +7,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/lookup"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/protocol/canopen"
 )
 
 // Inherit takes over, from the router of the previous config, the counters, learned
@@ -21,6 +22,7 @@ func (r *Router) Inherit(old *Router, now frame.Time) {
 	r.slots, r.losses = old.slots, old.losses
 	r.inheritRoutes(old)
 	r.inheritNotices(old)
+	r.inheritSegments(old)
 	var probed []heldFrame
 	for _, was := range old.bridges {
 		i := slices.IndexFunc(r.bridges, func(b *bridge) bool { return b.Name == was.Name })
@@ -86,9 +88,9 @@ func (r *Router) inheritNotices(old *Router) {
 		}
 		for _, l := range n.listeners {
 			if i := slices.IndexFunc(was.listeners, func(other *listener) bool { return other.Fingerprint == l.Fingerprint }); i >= 0 {
-				l.heardAt, l.quiet = was.listeners[i].heardAt, was.listeners[i].quiet
+				l.heardAt, l.quiet, l.nodeWatch = was.listeners[i].heardAt, was.listeners[i].quiet, was.listeners[i].nodeWatch
 			} else if n.phase == inControl { // it stays armed, so the new frame must come in time
-				l.heardAt = r.due
+				l.heardAt, l.state = r.due, canopen.Operational
 			}
 		}
 	}

@@ -12,14 +12,16 @@ import (
 // route holds, side by side, all that a frame needs of its config, as a large table
 // does not fit the processor's cache.
 type route struct {
-	to       []*endpoint
-	steps    []pipeline.Step
-	rule     config.Rule
-	priority int16
-	emits    bool
-	salt     uint32
-	tally    tally
-	failsafe *safeValues // nil without such a step
+	to        []*endpoint
+	steps     []pipeline.Step
+	rule      config.Rule
+	priority  int16
+	emits     bool
+	exclusive bool
+	salt      uint32
+	tally     tally
+	failsafe  *safeValues // nil without such a step
+	can       *routeCAN   // nil unless a step needs J1939 or CANopen
 
 	fingerprint string
 }
@@ -35,7 +37,7 @@ func (r *Router) buildRoutes() {
 	routes := make([]route, len(r.config.Routes))
 	for i, c := range r.config.Routes {
 		rt := &routes[i]
-		*rt = route{to: r.endpointsOf(c.To), steps: c.Steps, rule: c.Rule, priority: int16(c.Priority),
+		*rt = route{to: r.endpointsOf(c.To), steps: c.Steps, rule: c.Rule, priority: int16(c.Priority), exclusive: c.Exclusive,
 			salt: frame.GatewayID(c.Name), fingerprint: c.Fingerprint}
 		if slices.Equal(rt.to, previous) {
 			rt.to = previous
@@ -44,6 +46,7 @@ func (r *Router) buildRoutes() {
 		for source, entry := range c.From {
 			for _, e := range r.endpointsOf(entry) {
 				e.routes, matches[e] = append(e.routes, routeEntry{rt, source}), append(matches[e], c.Match)
+				e.exclusive = e.exclusive || c.Exclusive
 			}
 		}
 		for _, step := range c.Steps {
@@ -91,6 +94,9 @@ func (r *Router) routeFrame(from *endpoint, entry routeEntry, f *frame.Frame, no
 	}
 	if stop == nil {
 		r.context = pipeline.Context{Now: now, Source: entry.source, Trial: r.trial}
+		if rt.can != nil && from.segment != nil {
+			r.context.Names = from.segment
+		}
 		stop = r.finish(rt, rt.steps, from, w)
 	}
 	r.decide("route", rt.rule.Name, &rt.tally, stop)
@@ -142,10 +148,10 @@ func (r *Router) finish(rt *route, steps []pipeline.Step, from *endpoint, f *fra
 			return stop
 		}
 	}
-	if !r.trial {
-		r.sendAll(to, f)
+	if r.trial {
+		return nil
 	}
-	return nil
+	return r.deliver(rt, to, f)
 }
 
 func (r *Router) translate(rt *route, steps []pipeline.Step, f *frame.Frame) *pipeline.Stop {
@@ -155,7 +161,7 @@ func (r *Router) translate(rt *route, steps []pipeline.Step, f *frame.Frame) *pi
 		}
 	}
 	if len(rt.steps) > 0 {
-		if f.Validate() != nil {
+		if f.Validate() != nil && !rt.isLong(f) {
 			return stopInvalid
 		}
 		applyRule(f, &rt.rule)

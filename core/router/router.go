@@ -44,6 +44,7 @@ type Observer interface {
 var (
 	stopNoRoute     = pipeline.Filter("no_route")
 	stopDenied      = pipeline.Filter("denied")
+	stopExclusive   = pipeline.Filter("exclusive")
 	stopLocal       = pipeline.Filter("local")
 	stopDuplicate   = pipeline.Filter("duplicate")
 	stopLoop        = pipeline.Drop("loop")
@@ -88,6 +89,12 @@ type Router struct {
 	prepared, stopped, assumeUp bool
 	// trial is set during a Trace, in which nothing may be sent, learned or counted.
 	trial bool
+
+	// segments are for J1939 and CANopen, and active are those of them that have a clock.
+	segments map[string]*segment
+	active   []*segment
+	// taken says that an exclusive route has taken the frame.
+	taken bool
 
 	origins origins
 	merger  merger
@@ -136,6 +143,9 @@ type endpoint struct {
 	members []*member
 	index   *match.Index // of routes
 	routes  []routeEntry
+	// exclusive says that one of the routes is.
+	exclusive bool
+	segment   *segment // nil unless J1939 or CANopen needs it
 
 	// group stands for the peers whose copies are merged, and twins are those of them
 	// that are other links to the same gateway.
@@ -170,6 +180,7 @@ func New(c *config.Config, out Output, seed uint64) *Router {
 	}
 	r.buildRoutes()
 	r.groupPaths()
+	r.buildSegments()
 	for _, n := range c.Notices {
 		r.notices = append(r.notices, r.newNotice(n))
 	}
@@ -243,6 +254,9 @@ func (r *Router) heed(from *endpoint, f *frame.Frame, now frame.Time) bool {
 		return false
 	}
 	for _, l := range from.listeners {
+		if l.Node != 0 {
+			r.hearState(l, f, now)
+		}
 		r.hear(l, from, f, now)
 	}
 	return true
@@ -260,6 +274,9 @@ func (r *Router) forward(from *endpoint, f *frame.Frame, now frame.Time) {
 		r.settle(from.Endpoint, f, r.tooEarly())
 		return
 	}
+	if from.segment != nil {
+		from.segment.overhear(f, now)
+	}
 	r.conclude(from.Endpoint, f, r.offer(from, f, now))
 }
 
@@ -267,13 +284,20 @@ func (r *Router) forward(from *endpoint, f *frame.Frame, now frame.Time) {
 // except that a loss is not hidden behind a filter.
 func (r *Router) offer(from *endpoint, f *frame.Frame, now frame.Time) *pipeline.Stop {
 	fate := stopNoRoute
-	if len(from.members) > 0 {
+	if len(from.members) > 0 && !from.exclusive {
 		fate = r.bridgeFrame(from, f, now)
 	}
-	if from.index != nil {
-		for _, i := range from.index.Find(f) {
-			fate = combine(fate, r.routeFrame(from, from.routes[i], f, now))
-		}
+	if from.index == nil {
+		return fate
+	}
+	taken := false
+	for _, i := range from.index.FindIn(f, from.followed()) {
+		stop := r.routeFrame(from, from.routes[i], f, now)
+		fate, taken = combine(fate, stop), taken || from.routes[i].exclusive && pipeline.Takes(stop)
+	}
+	if from.exclusive && len(from.members) > 0 { // the bridges come second here, and still learn from all frames
+		r.taken = taken
+		fate, r.taken = combine(fate, r.bridgeFrame(from, f, now)), false
 	}
 	return fate
 }
@@ -340,6 +364,7 @@ func (r *Router) runTimers(now frame.Time) {
 	for _, b := range r.bridges {
 		b.guard.Tick(now)
 	}
+	r.tickSegments(now)
 	for _, route := range r.emitters {
 		r.emit(route, now)
 	}

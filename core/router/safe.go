@@ -70,6 +70,7 @@ func joinNames(list []*endpoint) string {
 }
 
 func (r *Router) withdraw(port int, watch uint8) {
+	r.withdrawGroups(port, watch)
 	if r.safe != nil {
 		r.safe.Withdraw(port, watch)
 	}
@@ -111,7 +112,7 @@ func (r *Router) eachSafeValue(rt *route, trial bool, now frame.Time, visit func
 // sendSafeValues sends them, past every bar, to those of the endpoints that the route leads to.
 func (r *Router) sendSafeValues(rt *route, to []*endpoint, now frame.Time) {
 	if to = slices.DeleteFunc(slices.Clone(to), func(e *endpoint) bool { return !rt.leadsTo(e) }); len(to) > 0 {
-		r.eachSafeValue(rt, false, now, func(f *frame.Frame) { r.sendAll(to, f) })
+		r.eachSafeValue(rt, false, now, func(f *frame.Frame) { r.deliver(rt, to, f) })
 		r.touch(rt)
 	}
 }
@@ -135,11 +136,17 @@ func (r *Router) refreshLastFrames(now frame.Time) {
 		r.eachSafeValue(rt, true, now, func(f *frame.Frame) {
 			f.Entered, f.Deadline = 0, f.Deadline-now
 			for _, to := range rt.to {
-				if used == len(s.slots) {
-					s.slots = append(s.slots, r.newSlot(0, to))
-				}
-				r.fill(&s.slots[used], f)
-				used++
+				r.eachLastFrame(rt, to, f, func(part *frame.Frame) {
+					if used < len(s.slots) && s.slots[used].to != to { // an earlier target has more or fewer frames now
+						r.emptySlots(s.slots[used:])
+						s.slots = s.slots[:used]
+					}
+					if used == len(s.slots) {
+						s.slots = append(s.slots, r.newSlot(0, to))
+					}
+					r.fill(&s.slots[used], part)
+					used++
+				})
 			}
 		})
 		r.emptySlots(s.slots[used:])
@@ -290,7 +297,7 @@ func (r *Router) lookForQuiet(rt *route, now frame.Time) {
 	sources, target := s.Quiet()
 	switch quiet := len(sources) > 0; {
 	case quiet && !s.quiet:
-		r.record(slog.LevelWarn, "route "+rt.rule.Name, "%s has timed out, and on_timeout acts on %s", listSome(sources), target)
+		r.record(slog.LevelWarn, "route "+rt.rule.Name, "%s has timed out or has no good value, and on_timeout acts on %s", listSome(sources), target)
 	case !quiet && s.quiet:
 		r.record(slog.LevelInfo, "route "+rt.rule.Name, "all sources of %s are heard again", target)
 	}

@@ -29,6 +29,8 @@ type TableEntry struct {
 	// is the last such place.
 	Conflicts uint64 `json:"conflicts,omitempty"`
 	AlsoAt    string `json:"also_at,omitempty"`
+	// Name is the NAME of the J1939 device that has claimed the address, if one was heard.
+	Name string `json:"name,omitempty"`
 }
 
 // Table returns the entries of all bridges.
@@ -65,6 +67,9 @@ func (r *Router) ReadTable(inTurn func(read func(now frame.Time)) bool) (entries
 	for i, b := range r.bridges {
 		for j := range tables[i] {
 			entries = append(entries, b.describe(&tables[i][j], now))
+		}
+		if b.Addressing == lookup.J1939 && !inTurn(func(frame.Time) { b.addNames(tables[i], entries[len(entries)-len(tables[i]):]) }) {
+			return nil, false
 		}
 	}
 	return entries, true

@@ -14,6 +14,7 @@ var known = map[string]words{
 	"no_route":     {"no bridge or route takes it", "If it should cross, check ports, from and match."},
 	"no_match":     {"it does not meet the route's match", ""},
 	"denied":       {"the bridge's allow or deny stops it", ""},
+	"exclusive":    {"an exclusive route has taken it, so the bridge does not send it", ""},
 	"local":        {"it is for a station on the segment that it came from", "If the station is elsewhere, look at the bridge's table."},
 	"elsewhere":    {"the bridge's table places its station on another segment", ""},
 	"other_bus":    {"that port is on another kind of bus, and a bridge does not translate", ""},
@@ -60,6 +61,15 @@ var known = map[string]words{
 	"awaiting_sources":     {"its signals are taken, but another source has not been heard yet", "Check the other sources."},
 	"source_quiet":         {"another source of the target has timed out", "Check that source, or choose another on_timeout."},
 	"not_a_number":         {"a value is NaN, and the target is an integer", "Check the sensor."},
+
+	"not_available":       {`its J1939 sender says "not available" or "error" for a signal`, "Check the sensor, and the device's fault codes."},
+	"not_valid":           {"a signal is outside its valid range", "Check the sensor, or widen valid."},
+	"part_of_message":     {"it is a part of a longer J1939 message, whose rest has not come yet", ""},
+	"unknown_name":        {"the step chooses its sender by NAME, and this sender's is not known yet", "If it keeps rising, the device does not claim its address. Choose it by src."},
+	"awaiting_turn":       {"the J1939 target waits for the address claim, or for another long message, and goes out later", ""},
+	"broken_session":      {"a part of its J1939 message is missing, or the session was aborted", "If it keeps rising, look for lost frames on the way here."},
+	"second_sender":       {"another device already sends this J1939 group to the step", "Say which one you mean, with src, name or port in the step."},
+	"address_not_claimed": {"another device has taken the gateway's J1939 address", "Give the gateway another address, or a range."},
 
 	"lost":              {"the link could not repair it in time", "Improve the path, or raise max_age."},
 	"stale":             {"it arrived after its deadline", "Compare the peer's round trip with max_age."},
