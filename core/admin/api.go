@@ -9,8 +9,6 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/gateway"
-	"github.com/fieldgw/fieldgw/core/internal/board"
-	"github.com/fieldgw/fieldgw/core/internal/recorder"
 	"github.com/fieldgw/fieldgw/frame"
 )
 
@@ -30,23 +28,22 @@ type sendRequest struct {
 }
 
 // readOnlyRoutes change nothing in the gateway.
-func readOnlyRoutes(g *gateway.Gateway, recorders *recorder.Set, mostStreams int) *http.ServeMux {
+func (s *Server) readOnlyRoutes(g *gateway.Gateway, mostStreams int) *http.ServeMux {
 	mux := http.NewServeMux()
 	mux.Handle("GET /api/v1/status", answer(func(*http.Request) (any, error) { return g.Status() }))
 	mux.Handle("GET /api/v1/table", serveTable(g))
 	mux.Handle("GET /api/v1/trace", serveTrace(g))
 	mux.Handle("GET /api/v1/events", events(g))
 	mux.Handle("GET /api/v1/frames", streamFrames(g, mostStreams))
-	values := board.New(g)
-	mux.Handle("GET /api/v1/values", listValues(values))
-	mux.Handle("GET /metrics", metrics(g, recorderMetrics{recorders}, gaugeCollector{g, values}))
-	addRecordings(mux, recorders)
+	mux.Handle("GET /api/v1/values", listValues(s.values))
+	mux.Handle("GET /metrics", metrics(g, recorderMetrics{s.recorders}, gaugeCollector{g, s.values}))
+	addRecordings(mux, s.recorders)
 	mux.Handle("GET /healthz", health(g))
 	return mux
 }
 
-func controlRoutes(g *gateway.Gateway, recorders *recorder.Set) http.Handler {
-	mux := readOnlyRoutes(g, recorders, maxControlStreams)
+func (s *Server) controlRoutes(g *gateway.Gateway) http.Handler {
+	mux := s.readOnlyRoutes(g, maxControlStreams)
 	mux.Handle("POST /api/v1/reload", reload(g))
 	mux.Handle("POST /api/v1/rearm", rearm(g))
 	mux.Handle("POST /api/v1/ask", ask(g))

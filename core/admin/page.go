@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/fieldgw/fieldgw/core/gateway"
+	"github.com/fieldgw/fieldgw/core/internal/board"
 	"github.com/fieldgw/fieldgw/core/internal/watch"
 	"github.com/fieldgw/fieldgw/sdk/match"
 )
@@ -25,16 +26,17 @@ type page struct {
 	gateway *gateway.Gateway
 	history history
 	monitor *watch.Monitor
+	board   *board.Board
 	table   tableCache
 }
 
 func (s *Server) webRoutes(g *gateway.Gateway) http.Handler {
-	p := &page{gateway: g, monitor: watch.NewMonitor(g)}
+	p := &page{gateway: g, monitor: watch.NewMonitor(g), board: s.values}
 	s.every(sampleEvery, func() bool { return p.history.take(g) == nil })
-	mux := readOnlyRoutes(g, s.recorders, maxWebStreams)
+	mux := s.readOnlyRoutes(g, maxWebStreams)
 	for name, serve := range map[string]func(*http.Request) (any, error){
 		"pulse": p.pulse, "health": p.health, "journal": p.journal, "why": p.why, "stops": p.stops,
-		"rules": p.rules, "table": p.entries, "frames": p.frames, "identifiers": p.identifiers,
+		"rules": p.rules, "table": p.entries, "frames": p.frames, "identifiers": p.identifiers, "values": p.values,
 	} {
 		mux.Handle("GET /page/"+name, answer(serve))
 	}
@@ -56,8 +58,12 @@ type paged[T any] struct {
 // pageOf gives the last page for a number past it, as a table may have shrunk.
 func pageOf(r *http.Request, total int) (from, to int) {
 	number, _ := strconv.Atoi(r.FormValue("page")) // anything else is the first
-	from = pageSize * max(0, min(number, (total-1)/pageSize))
-	return from, min(total, from+pageSize)
+	size, _ := strconv.Atoi(r.FormValue("size"))
+	if size < 1 || size > pageSize {
+		size = pageSize
+	}
+	from = size * max(0, min(number, (total-1)/size))
+	return from, min(total, from+size)
 }
 
 // searchable is a row of a table.

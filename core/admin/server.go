@@ -11,6 +11,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/gateway"
+	"github.com/fieldgw/fieldgw/core/internal/board"
 	"github.com/fieldgw/fieldgw/core/internal/recorder"
 )
 
@@ -20,6 +21,7 @@ type Server struct {
 	control     net.Listener
 	servers     []*http.Server
 	recorders   *recorder.Set
+	values      *board.Board
 
 	quit       chan struct{}
 	closing    sync.Once
@@ -37,13 +39,13 @@ func Listen(c *config.Config) (*Server, error) {
 
 // Serve answers for g and records it, in the background, until Close.
 func (s *Server) Serve(g *gateway.Gateway, log *slog.Logger) {
-	s.recorders = recorder.Start(g)
+	s.recorders, s.values = recorder.Start(g), board.New(g)
 	if g.Config().Web.Listen.IsValid() {
 		web := s.newServer(guard(func() config.Web { return g.Config().Web }, s.webRoutes(g)), log)
 		web.WriteTimeout = writeTimeout
 		s.serveWeb(web, g, log)
 	}
-	control := s.newServer(controlRoutes(g, s.recorders), log)
+	control := s.newServer(s.controlRoutes(g), log)
 	go func() { _ = control.Serve(s.control) }() // it ends with Close
 }
 

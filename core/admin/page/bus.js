@@ -32,13 +32,14 @@ function frameLines(e, words) {
 
 /** @param {any} e */
 function identifierLines(e) {
-  const head = e.frame.split("#")[0], data = e.frame.includes("#R") ? "" : e.frame.match(/#([0-9A-F]*)(_.)?$/)?.[1] ?? "";
+  const [, valueName, value] = e.frame.match(/^values:([^=]*)=(.*)$/) ?? [];
+  const head = valueName ?? e.frame.split("#")[0], data = e.frame.includes("#R") ? "" : e.frame.match(/#([0-9A-F]*)(_.)?$/)?.[1] ?? "";
   const octets = (data.slice(data.length % 2).match(/../g) ?? []).map((/** @type {string} */ octet, /** @type {number} */ i) =>
     [make(!e.quiet && e.changing.includes(i) ? "mark" : "span", {}, octet), i % 8 === 7 ? " " : "\u00A0"]);
   const name = e.direction === "in" ? link(head, "why", { from: place(e), id: e.id.toString(16).toUpperCase() }) : head;
   const period = e.period > 0 && [duration(e.period), line("muted whole", `${duration(e.shortest)} to ${duration(e.longest)}`)];
   return [[make("b.code", {}, name), place(e), e.direction,
-    [span("code", e.frame.includes("#R") ? "remote request" : octets), decoded(e) && line("muted", decoded(e))],
+    [span("code", value ?? (e.frame.includes("#R") ? "remote request" : octets)), decoded(e) && line("muted", decoded(e))],
     e.quiet ? span("warning", `last ${ago(e.age)}`) : e.period > 0 ? count(1 / e.period) : "", period, count(e.count), verdictLines(e.outcomes, (o) => o.text)]];
 }
 
@@ -72,7 +73,7 @@ export const bus = [
       return [notes(answer.coverage), pagedTable("traffic", ["-Time", "-Port", "-Way", "*-Frame", "*-Verdicts", "*-Signals"],
         chosen(answer.rows), (e) => frameLines(e, answer.words), whenEmpty(answer, asked))];
     }
-    return [notes(answer.coverage), pagedTable("traffic", ["-Identifier", "-Port", "-Way", "*-Latest data; changing bytes are marked", "#A second", "#Period", "#Frames", "*-Verdicts"],
+    return [notes(answer.coverage), pagedTable("traffic", ["-Identifier", "-Port", "-Way", "*-Data, changing bytes marked", "#Per second", "#Period", "#Frames", "*-Verdicts"],
       pausedAt ? chosen(answer.table.rows) : answer.table, identifierLines, whenEmpty(answer, asked))];
   }),
 ];

@@ -79,7 +79,7 @@ export const setter = (text, name, value, more = {}) => make("button", { type: "
 /** @param {string} text @param {string} view @param {Record<string, string>} parameters */
 export const link = (text, view, parameters) => make("a", { href: `#${view}?${new URLSearchParams(parameters)}` }, text);
 
-export const PAGE_SIZE = 25;
+const PAGE_SIZE = 25;
 
 /** @template T @typedef {{rows: T[], first: number, total: number}} Paged */
 
@@ -110,11 +110,11 @@ export function table(header, rows) {
  * @param {string} name the page's number is the parameter NAME_page
  * @param {string[]} header @param {Paged<T>} page @param {(row: T) => Content[][]} lines @param {string} whenEmpty
  */
-export function pagedTable(name, header, page, lines, whenEmpty) {
+export function pagedTable(name, header, page, lines, whenEmpty, size = PAGE_SIZE) {
   if (page.total === 0) return paragraph("muted", whenEmpty);
-  const number = page.first / PAGE_SIZE, last = Math.floor((page.total - 1) / PAGE_SIZE);
+  const number = page.first / size, last = Math.floor((page.total - 1) / size);
   const turn = (/** @type {string} */ text, /** @type {number} */ to) => setter(text, `${name}_page`, to, { "aria-disabled": to === number });
-  const range = `${(page.first + 1).toLocaleString("en-US")} to ${Math.min(page.first + PAGE_SIZE, page.total).toLocaleString("en-US")}`;
+  const range = `${(page.first + 1).toLocaleString("en-US")} to ${Math.min(page.first + size, page.total).toLocaleString("en-US")}`;
   return [table(header, page.rows.flatMap(lines)), last > 0 && line("pager",
     turn("First", 0), turn("Previous", Math.max(0, number - 1)), turn("Next", Math.min(last, number + 1)), turn("Last", last),
     span("whole", `${range} of ${page.total.toLocaleString("en-US")}`))];

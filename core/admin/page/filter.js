@@ -16,10 +16,15 @@ function parseIDs(text) {
 /** @param {string} pattern */
 const parseName = (pattern) => new RegExp(`^${pattern.split(/\*+/).map((part) => part.replace(/\W/g, "\\$&")).join(".*")}$`, "i");
 
+/** @param {any} row @returns {string[]} */
+function names(row) {
+  const [, message = row.message, value] = row.frame.match(/^values:([^.=]*)\.([^=]*)=/) ?? [];
+  return message ? [message, ...(value ? [value] : Object.keys(row.signals ?? {})).flatMap((name) => [name, `${message}.${name}`])] : [];
+}
+
 /** @param {Record<string, string>} asked @returns {(row: any) => boolean} */
 export function parseFilter({ port, direction, id, signal, fate }) {
   const ids = entries(id).map(parseIDs), patterns = entries(signal).map(parseName);
-  const names = (/** @type {any} */ row) => (row.message ? [row.message, ...Object.keys(row.signals ?? {}).flatMap((name) => [name, `${row.message}.${name}`])] : []);
   return (row) => (!port || port === row.port || port === place(row)) && (!direction || direction === row.direction)
     && (!ids.length || ids.some((holds) => holds(row.id)))
     && (!patterns.length || names(row).some((name) => patterns.some((pattern) => pattern.test(name))))

@@ -16,8 +16,8 @@ export const exact = (n) => String(Number.isInteger(n) ? n : +n.toPrecision(10))
 /** @param {number} seconds */
 export function duration(seconds) {
   const unit = (/** @type {number} */ n, /** @type {string} */ name) => `${count(n)}\u00A0${name}`;
-  if (seconds < 1e-3) return unit(Math.max(0, seconds) * 1e6, "µs");
-  if (seconds < 1) return unit(seconds * 1e3, "ms");
+  if (seconds < 0.9995e-3) return unit(Math.max(0, seconds) * 1e6, "µs");
+  if (seconds < 0.9995) return unit(seconds * 1e3, "ms");
   if (seconds < 120) return unit(seconds, "s");
   const minutes = Math.floor(seconds / 60), hours = Math.floor(minutes / 60);
   if (hours < 2) return unit(minutes, "min");
@@ -56,6 +56,9 @@ export const hex = (n) => `0x${n.toString(16).toUpperCase()}`;
 
 /** @param {{port: string, peer?: string}} at */
 export const place = (at) => (at.peer ? `${at.port}/${at.peer}` : at.port);
+
+/** @param {string} kind @param {string} name */
+export const ruleName = (kind, name) => (name.length < 20 ? `${kind}\u00A0${name}` : `${kind} ${name}`);
 
 /** @param {string[]} names */
 export const some = (names, most = 6) => names.slice(0, most).join(", ") + (names.length > most ? ` and ${names.length - most} more` : "");

@@ -5,13 +5,16 @@ import { count, dated, duration, pairs, some } from "./format.js";
 import { picture } from "./picture.js";
 import { plot } from "./plot.js";
 
-const MOST_FINDINGS = 6;
+const MOST_FINDINGS = 6, JOURNAL_ROWS = 8;
+
+/** The gateway's sentences put a command between backticks. @param {string} text */
+const sentence = (text) => text.split(/`([^`]*)`/).map((part, i) => (i % 2 ? span("code", part) : part));
 
 /** @param {string[]} problems @param {string[]} warnings */
 function findings(problems, warnings) {
   const all = [
-    ...problems.map((text) => paragraph("finding bad", make("b", {}, "Problem: "), text)),
-    ...warnings.map((text) => paragraph("finding warning", make("b", {}, "Warning: "), text)),
+    ...problems.map((text) => paragraph("finding bad", make("b", {}, "Problem: "), sentence(text))),
+    ...warnings.map((text) => paragraph("finding warning", make("b", {}, "Warning: "), sentence(text))),
   ];
   if (all.length === 0) return paragraph("finding good", "Nothing is wrong now.");
   const rest = all.splice(MOST_FINDINGS);
@@ -80,6 +83,7 @@ export const health = [
     return () => {
       render("findings", findings(answer.problems ?? [], answer.warnings ?? []));
       render("plots", plots(answer));
+      byID("marks").hidden = answer.marks.length === 0;
       byID("safe").hidden = !answer.notifies?.length;
       render("notifies", pagedTable("notifies", ["-Notify", "Guards", "*-State", "*Last cause", "#Times fired"],
         pageOf(answer.notifies ?? [], parameters.notifies_page), notifyLines, ""));
@@ -90,8 +94,8 @@ export const health = [
     };
   },
   part("journal", async (parameters) => {
-    const events = await ask("page/journal", { incidents: parameters.incidents, ...searching(parameters, "journal") });
-    const lines = (/** @type {any} */ e) => [[dated(e.time), span(e.level, e.level), e.text]];
-    return pagedTable("journal", ["-Time", "-Level", "*-Event"], events, lines, "There is no such event since the gateway started.");
+    const events = await ask("page/journal", { incidents: parameters.incidents, size: String(JOURNAL_ROWS), ...searching(parameters, "journal") });
+    const lines = (/** @type {any} */ e) => [[dated(e.time), span(e.level, e.level), sentence(e.text)]];
+    return pagedTable("journal", ["-Time", "-Level", "*-Event"], events, lines, "There is no such event since the gateway started.", JOURNAL_ROWS);
   }),
 ];

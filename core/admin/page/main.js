@@ -57,7 +57,7 @@ function showHeader() {
   render("name", pulse.gateway);
   document.title = `${pulse.gateway}: ${text} · fieldgw`;
   render("summary", !old && [`up ${duration(Math.round(pulse.uptime))}`, pulse.incidents > 0 &&
-    [" · ", make("a.warning", { href: "#health?incidents=on" }, `${counted(pulse.incidents, "incident")}, the last ${ago(pulse.incident_age)}`)]]);
+    [" · ", make("a.warning", { href: "#health?incidents=on" }, `${counted(pulse.incidents, "incident")}, latest ${ago(pulse.incident_age)}`)]]);
 }
 
 function fillPlaces() {

@@ -1,13 +1,13 @@
 // Where would this frame go?
 import { ask, part, searching } from "./ask.js";
 import { line, make, pageOf, pagedTable, paragraph, render, span } from "./dom.js";
-import { ago, count, counted, decoded, duration, frameText, hex, some, verdict } from "./format.js";
+import { ago, count, counted, decoded, duration, frameText, hex, ruleName, some, verdict } from "./format.js";
 
 /** @param {any} answer @param {string} page */
 function traced(answer, page) {
   const unmatched = (/** @type {any} */ path) => Number(path.reason === "no_match");
   const paths = answer.paths.sort((/** @type {any} */ a, /** @type {any} */ b) => unmatched(a) - unmatched(b));
-  const lines = (/** @type {any} */ p) => [[`${p.kind} ${p.rule}`, p.to, verdict(p.text, p.fate), p.frame && [frameText(p.frame), line("muted", decoded(p))]]];
+  const lines = (/** @type {any} */ p) => [[ruleName(p.kind, p.rule), p.to, verdict(p.text, p.fate), p.frame && [frameText(p.frame), line("muted", decoded(p))]]];
   return [
     paragraph(`finding ${answer.fate}`, frameText(answer.frame), ` from ${answer.from} would be ${answer.text} `, span("muted", decoded(answer))),
     pagedTable("paths", ["-Rule", "To", "*-Verdict", "*Leaves as"], pageOf(paths, page), lines, `No bridge and no route takes frames from ${answer.from}.`),

@@ -1,7 +1,7 @@
 // Why did my frame not arrive there? It follows real frames: in, through the rules, and out.
 import { ask, part, searching } from "./ask.js";
 import { line, link, make, pagedTable, paragraph, span, table } from "./dom.js";
-import { ago, clock, count, counted, decoded, duration, frameText, place, some, verdict } from "./format.js";
+import { ago, clock, count, counted, decoded, duration, frameText, place, ruleName, some, verdict } from "./format.js";
 
 /** @param {any} end @param {string} way */
 const troubleAt = (end, way) => [
@@ -15,11 +15,13 @@ function arrival({ source, journeys, total, elsewhere, coverage }, { id }) {
   const since = `since ${clock(coverage.since)}, when this page began to watch`;
   const others = source.total ? `The port has received ${counted(source.total, "frame")} in all, and gets ${count(source.rate)} a second now.`
     : "The port has received no frame at all since the gateway started.";
+  const unheard = coverage.fresh ? paragraph("finding muted", `The page has just begun to watch for it. ${others}`)
+    : paragraph("finding bad", `No. ${id ? "No such frame" : "No frame"} has come in at ${source.name} ${since}. ${others}`);
   const heard = (/** @type {any} */ j) => paragraph(`finding ${j.quiet ? "warning" : "good"}`, j.quiet ? "Not any more. " : "Yes. ", frameText(j.frame),
     ` came ${ago(j.age)}${j.period && !j.quiet ? `, and comes every ${duration(j.period)}` : ""}.`);
   return [
     troubleAt(source, "on the way in"),
-    total === 0 ? paragraph("finding bad", `No. ${id ? "No such frame" : "No frame"} has come in at ${source.name} ${since}. ${others}`) : journeys.map(heard),
+    total === 0 ? unheard : journeys.map(heard),
     elsewhere.length > 0 && paragraph("finding warning", `That identifier comes in at ${some(elsewhere)}.`),
     total > journeys.length && paragraph("muted", `These are ${journeys.length} of ${count(total)} identifiers. Enter one to see the others.`),
     (coverage.missed > 0 || coverage.crowded) && paragraph("warning", "The traffic is more than this page can follow, so it may have overlooked frames."),
@@ -29,8 +31,8 @@ function arrival({ source, journeys, total, elsewhere, coverage }, { id }) {
 /** @param {any} j @param {string} to */
 function rules(j, to) {
   const rows = [
-    ...j.outcomes.map((/** @type {any} */ o) => [o.rule ? `${o.kind} ${o.rule}` : "no rule", o.to, verdict(o.text, o.fate), count(o.count), ago(o.age)]),
-    ...j.unmatched.map((/** @type {any} */ v) => [link(`route ${v.rule}`, "trace", { rules: v.rule, port: place(j), frame: j.frame }), v.to,
+    ...j.outcomes.map((/** @type {any} */ o) => [o.rule ? ruleName(o.kind, o.rule) : "no rule", o.to, verdict(o.text, o.fate), count(o.count), ago(o.age)]),
+    ...j.unmatched.map((/** @type {any} */ v) => [link(ruleName(v.kind, v.rule), "trace", { rules: v.rule, port: place(j), frame: j.frame }), v.to,
       span("muted", "not taken, because the frame does not meet the route's match."), "", ""]),
   ];
   const more = j.unmatched_count - j.unmatched.length;
@@ -63,8 +65,8 @@ export const why = [
       step("What do the rules do with it?", answer.total ? answer.journeys.map((/** @type {any} */ j) => rules(j, asked.to)) : unseen),
       step("Does it go out?", answer.targets.length ? answer.targets.map(departure) : paragraph("muted", "No rule has passed it to a port.")));
   }),
-  part("stops", async (asked) => pagedTable("stops", ["-Where", "From", "To", "*-What happens to the frames", "#A second", "#In all"],
+  part("stops", async (asked) => pagedTable("stops", ["-Where", "From", "To", "*-What happens to the frames", "#Per second", "#In all"],
     await ask("page/stops", searching(asked, "stops")),
-    (/** @type {any} */ s) => [[s.where, some(s.from ?? []), some(s.to ?? []), [verdict(s.text, s.fate), " ", span("code muted", s.reason)], count(s.rate), count(s.total)]],
+    (/** @type {any} */ s) => [[s.where.length < 26 ? span("whole", s.where) : s.where, some(s.from ?? []), some(s.to ?? []), [verdict(s.text, s.fate), " ", span("code muted", s.reason)], count(s.rate), count(s.total)]],
     asked.stops ? "The search finds nothing." : "No port and no rule has counted a filtered or dropped frame since the gateway started.")),
 ];

@@ -39,6 +39,8 @@ const (
 	linkSocketCAN   = 227
 	linkExportedPDU = 252
 	tagDissector    = 12
+	// These fill the columns of the packet list.
+	tagProtocol, tagInfo = 33, 36
 )
 
 // Wireshark knows a CAN FD frame by a bit in its flags, which Linux calls CANFD_FDF.
@@ -180,7 +182,8 @@ func (e *Encoder) DeclareJournal() int { return e.Declare(Interface{Port: journa
 func AppendNote(b []byte, journal int, unixNano int64, text string, missed uint64) []byte {
 	start := len(b)
 	text = strings.ToValidUTF8(text[:min(len(text), longestOption)], "?")
-	b = append(appendDissector(beginPacket(b, journal, unixNano), "data-text-lines"), text...)
+	b = appendTag(appendTag(beginPacket(b, journal, unixNano), tagProtocol, "fieldgw"), tagInfo, text)
+	b = append(appendDissector(b, "data-text-lines"), text...)
 	return end(appendMissed(appendOption(endData(b, start), optionComment, text), missed), start)
 }
 
@@ -207,8 +210,12 @@ func endData(b []byte, start int) []byte {
 }
 
 func appendDissector(b []byte, name string) []byte {
-	b = pad(append(append(b, 0, tagDissector, 0, byte(len(name)+3)&^3), name...), len(name))
-	return append(b, 0, 0, 0, 0) // zeros end the tags
+	return append(appendTag(b, tagDissector, name), 0, 0, 0, 0) // zeros end the tags
+}
+
+func appendTag(b []byte, tag byte, text string) []byte {
+	b = binary.BigEndian.AppendUint16(append(b, 0, tag), uint16(len(text)+3)&^3)
+	return pad(append(b, text...), len(text))
 }
 
 func appendOption(b []byte, code uint16, parts ...string) []byte {

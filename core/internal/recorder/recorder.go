@@ -180,6 +180,7 @@ func newTapeAndDisk(c *config.Record, gatewayName string, write func(*os.File, [
 func (r *recorder) start() {
 	r.tape, r.disk = newTapeAndDisk(r.Record, r.gatewayName, (*os.File).Write)
 	r.tape.triggered = func(cause string) {
+		cause, _, _ = strings.Cut(cause, ". ") // a problem's remedy is in the journal already
 		r.gateway.Record(gateway.Event{Level: slog.LevelInfo, Kind: journal.Recorder, Subject: r.Name, Text: "the recorder was triggered by " + cause})
 	}
 	r.armed.Store(r.Trigger != nil)

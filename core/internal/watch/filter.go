@@ -12,6 +12,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/gateway"
+	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/text/reason"
 	"github.com/fieldgw/fieldgw/internal/text/suggest"
 	"github.com/fieldgw/fieldgw/sdk/match"
@@ -139,6 +140,10 @@ func (f *Filter) takesSignals(p *Frame) bool {
 		return true
 	}
 	message, signals := p.Meaning.Values()
+	if p.Frame.Bus == frame.Values {
+		name := p.Frame.ValueName()
+		message, signals = name.Message, map[string]float64{name.Name: 0}
+	}
 	named := func(name string) bool {
 		name = strings.ToLower(name)
 		return slices.ContainsFunc(f.signals, func(pattern string) bool { return fits(pattern, name) })

@@ -37,6 +37,8 @@ type Monitor struct {
 // Coverage says how much of the traffic a monitor has seen.
 type Coverage struct {
 	Since time.Time `json:"since"`
+	// Fresh says that it has not watched for long enough to miss a slow cyclic frame.
+	Fresh bool `json:"fresh"`
 	// Missed frames came faster than they could be taken.
 	Missed uint64 `json:"missed"`
 	// Crowded is set once an identifier has found no room.
@@ -101,6 +103,7 @@ func (m *Monitor) ask(answer func(*session)) (Coverage, error) {
 		}()
 	}
 	answer(m.session)
+	m.session.Fresh = m.askedAt.Sub(m.session.Since) < window
 	return m.session.Coverage, nil
 }
 

@@ -39,11 +39,12 @@ func TestFilters(t *testing.T) {
 		{Port: "can10", Frame: sdktest.Frame(t, "281#00"), Stop: pipeline.Filter("denied")},
 		{Port: "radio", Peer: "crane", Frame: sdktest.Frame(t, "456#"), Out: true},
 		{Port: "radio", Peer: "cart", Frame: sdktest.Frame(t, "18FEF100#"), Verdicts: []gateway.Verdict{{Fate: "forwarded"}, {Fate: "dropped", Reason: "too_short"}}},
+		{Port: "scada", Frame: sdktest.Frame(t, "values:scada.rpm=1200"), Stop: pipeline.Filter("no_route")},
 	}
 	for query, want := range map[string]string{
-		"": "0123", "id=281": "1", "id=0x123": "0", "id=123%23": "0", "id=200-4ff": "12", "id=400/700,123": "02", "id=FEF100/FFFF00": "3",
+		"": "01234", "id=281": "1", "id=0x123": "0", "id=123%23": "0", "id=200-4ff": "12", "id=400/FFFFFF00,123": "02", "id=FEF100/FFFF00": "3",
 		"port=can1": "0", "port=radio": "23", "port=radio/cart&port=can10": "13", "direction=out": "2",
-		"signal=speed": "0", "signal=Motor": "0", "signal=motor.s*d": "0", "signal=Spee": "", "signal=*": "0",
+		"signal=speed": "0", "signal=Motor": "0", "signal=motor.s*d": "0", "signal=Spee": "", "signal=*": "04", "signal=scada.rpm": "4",
 		"fate=forwarded": "03", "fate=Dropped": "3", "fate=denied": "1", "fate=too_short&port=can1": "",
 	} {
 		f, err := parse(query, c)
