@@ -18,11 +18,15 @@ type metric struct {
 	kind prometheus.ValueType
 }
 
+// defined has a line for each metric, for the test that keeps them as they were released.
+var defined []string
+
 func define(name, help string, labels ...string) metric {
 	kind := prometheus.GaugeValue
 	if strings.HasSuffix(name, "_total") {
 		kind = prometheus.CounterValue
 	}
+	defined = append(defined, "fieldgw_"+name+"{"+strings.Join(labels, ",")+"}")
 	return metric{prometheus.NewDesc("fieldgw_"+name, help, labels, nil), kind}
 }
 

@@ -11,14 +11,30 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/lab/plant"
 	"github.com/fieldgw/fieldgw/internal/testkit/faultnet"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 
 func driverOf(t *testing.T, g *planttest.Gateway, port string) int {
 	t.Helper()
+	if g.Now().Port(port).InCore {
+		t.Skip("a port in the core has no process to signal")
+	}
 	return g.Until("a driver", func(s *gateway.Status) bool { return s.Port(port).PID > 0 }).Port(port).PID
+}
+
+// pidsOf returns the core's process, and then those of its drivers.
+func pidsOf(g *planttest.Gateway) []int {
+	pids := []int{g.PID()}
+	for _, port := range g.Now().Ports {
+		if port.PID != 0 {
+			pids = append(pids, port.PID)
+		}
+	}
+	return pids
 }
 
 func signal(t *testing.T, pid int, signal syscall.Signal) frame.Time {
@@ -94,8 +110,8 @@ func TestStoppedProcesses(t *testing.T) {
 	r := newRig(t, maxAge)
 	stop := start(t, 500, r.out, r.back)
 	// Traffic runs both ways, so each process is stopped as a sender and as a receiver.
-	pids := []int{r.hall.PID(), driverOf(t, r.hall, "bus"), driverOf(t, r.hall, "radio")}
-	for i, name := range []string{"the core", "the bus driver", "the radio driver"} {
+	pids := pidsOf(r.hall)
+	for i, name := range []string{"the core", "the bus driver", "the radio driver"}[:len(pids)] {
 		flowing(t, frame.Now(), r.out, r.back)
 		signal(t, pids[i], syscall.SIGSTOP)
 		time.Sleep(sized(time.Second, 2*time.Second))
@@ -130,7 +146,7 @@ func TestKilledCore(t *testing.T) {
 	r.burst(100)
 	r.out.wantAll(t)
 	r.back.wantAll(t)
-	drivers := []int{driverOf(t, r.crane, "bus"), driverOf(t, r.crane, "radio")}
+	drivers := pidsOf(r.crane)[1:]
 	r.crane.Kill()
 	for _, pid := range drivers {
 		sdktest.Eventually(t, "the drivers to end", func() bool { stat := processStat(pid); return stat == nil || stat[0] == "Z" })
@@ -165,11 +181,7 @@ type usage struct {
 
 func usageOf(g *planttest.Gateway) (u usage) {
 	const userTicks, systemTicks, residentPages, tick = 11, 12, 21, 10 * ms
-	pids := []int{g.PID()}
-	for _, port := range g.Now().Ports {
-		pids = append(pids, port.PID)
-	}
-	for _, pid := range pids {
+	for _, pid := range pidsOf(g) {
 		stat := processStat(pid)
 		field := func(i int) int { n, _ := strconv.Atoi(stat[i]); return n }
 		u.cpu += time.Duration(field(userTicks)+field(systemTicks)) * tick
@@ -193,22 +205,35 @@ func wantQuiet(t *testing.T, g *planttest.Gateway) float64 {
 	return used
 }
 
-// wantFlat watches an overloaded gateway. Its memory may grow while queues fill and
-// the heap finds its size, but a leak would grow in every period.
+// wantFlat watches an overloaded gateway. Its memory may grow while queues fill and the heap
+// finds its size. After that, it must stay level while more frames pass than could be kept unseen.
 func wantFlat(t *testing.T, g *planttest.Gateway) {
 	t.Helper()
-	const periods, slackMegabytes = 8, 1
-	before := usageOf(g)
-	for range periods {
-		time.Sleep(sized(2*time.Second, 30*time.Second))
-		after := usageOf(g)
-		if t.Logf("%s: %.1f MB resident, then %.1f MB", g.Name, before.megabytes, after.megabytes); after.logLines > before.logLines+20 {
+	// A kept frame takes over 100 bytes, so a leak of each would show as twice the slack.
+	const tries, frames, slackMegabytes, mostMegabytes = 5, 60_000, 3, 150
+	after := func(more uint64) usage {
+		until := g.Now().Port("bus").In.Frames + more
+		for began := time.Now(); g.Now().Port("bus").In.Frames < until; time.Sleep(200 * ms) {
+			if time.Since(began) > 5*plant.Patience {
+				t.Fatal("the load has stopped")
+			}
+		}
+		return usageOf(g)
+	}
+	before := after(frames / 2)
+	for range tries {
+		now := after(sized[uint64](frames, 10*frames))
+		if t.Logf("%s: %.1f MB resident, then %.1f MB", g.Name, before.megabytes, now.megabytes); now.logLines > before.logLines+20 {
 			t.Errorf("%s floods its log", g.Name)
 		}
-		if after.megabytes < before.megabytes+slackMegabytes {
+		if need.RaceDetector() { // its own memory drowns the gateway's
+			return
+		} else if now.megabytes > mostMegabytes {
+			break
+		} else if now.megabytes < before.megabytes+slackMegabytes {
 			return
 		}
-		before = after
+		before = now
 	}
 	t.Errorf("the memory of %s keeps growing", g.Name)
 }
@@ -220,7 +245,7 @@ func TestQuietWithoutPeerAndDevice(t *testing.T) {
 	r.hall.Until("the crane", peerIs(true, "radio"))
 	r.crane.Kill()
 	r.hall.Until("the loss to be seen", peerIs(false, "radio"))
-	if wantQuiet(t, r.hall) > sized(0.1, 0.03) {
+	if wantQuiet(t, r.hall) > sized(0.1, 0.03) && !need.RaceDetector() {
 		t.Error("the hall is not near idle")
 	}
 }

@@ -2,6 +2,7 @@ package campaign
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"slices"
@@ -163,12 +164,16 @@ key_file = "radio.key"
 `, name, morePorts, maxAge, radio)
 }
 
+var inCore = flag.Bool("in-core", false, "run the ports inside the cores, where their drivers can")
+
 // newPlant lets the quick tests, which mostly wait, run side by side.
 func newPlant(t *testing.T) *planttest.Plant {
 	if !*long && !kernel.Inside() {
 		t.Parallel()
 	}
-	return planttest.New(t)
+	p := planttest.New(t)
+	p.InCore = *inCore
+	return p
 }
 
 // planRig leaves the configs open to change until start.

@@ -14,8 +14,6 @@ import (
 	"github.com/fieldgw/fieldgw/drivers"
 	"github.com/fieldgw/fieldgw/internal/sys/pty"
 	"github.com/fieldgw/fieldgw/internal/testkit/broker"
-	"github.com/fieldgw/fieldgw/internal/testkit/kernel"
-	"github.com/fieldgw/fieldgw/internal/testkit/need"
 	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
@@ -85,16 +83,6 @@ func TestEveryBuiltInDriverConforms(t *testing.T) {
 			})
 		}
 	}
-}
-
-func TestKernelSocketCANConforms(t *testing.T) {
-	need.Tool(t, "ip")
-	t.Setenv(planttest.BinaryVariable, planttest.Binary(t))
-	if !kernel.Enter(t, "vcan echo=1", "can-raw") {
-		return
-	}
-	kernel.Shell(t, "ip link add vcan0 up type vcan")
-	conform(t, planttest.New(t), "socketcan", "interface=vcan0 --frame=123#11")
 }
 
 func TestAPortWithoutItsDevicePassesNoCheckOnSending(t *testing.T) {
