@@ -9,19 +9,18 @@ import (
 	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 )
 
-// The guide's first driver is taken from the page, built in a module of its own, and run.
-func TestGuidesDriverWorks(t *testing.T) {
+// The guide's drivers are taken from the page, built in a module of their own, and run.
+func TestGuidesDriversWork(t *testing.T) {
 	page, err := os.ReadFile("../../docs/guides/writing-a-driver.md")
 	must(t, err)
-	block := func(language string) string {
-		_, rest, _ := strings.Cut(string(page), "```"+language+"\n")
-		text, _, _ := strings.Cut(rest, "```")
+	block := func(language string, number int) string {
+		text, _, _ := strings.Cut(strings.Split(string(page), "```"+language+"\n")[number], "```")
 		return text
 	}
 	root, err := filepath.Abs("../..")
 	must(t, err)
 	p := planttest.New(t)
-	must(t, os.WriteFile(p.Path("main.go"), []byte(block("go")), 0o600))
+	must(t, os.WriteFile(p.Path("main.go"), []byte(block("go", 1)), 0o600))
 	for _, name := range []string{"go.mod", "go.sum"} { // in place of `go mod tidy`, which needs the network
 		text, err := os.ReadFile(filepath.Join(root, "examples", "slcan", name))
 		must(t, err)
@@ -32,9 +31,12 @@ func TestGuidesDriverWorks(t *testing.T) {
 	conform(t, p, path, "id=0x200 --frame=123#11")
 
 	p.Replace("bench.bus", "press.bus")
-	p.Run("gateway", block("ini"))
+	p.Run("gateway", block("ini", 1))
 	p.Healthy()
 	device := joinPress(t, p)
 	device.say("123#11")
 	device.expect("200#11")
+
+	must(t, os.WriteFile(p.Path("main.go"), []byte(block("go", 2)), 0o600))
+	conform(t, p, buildPlugin(t, p, "card", p.Dir), "--frame=123#11")
 }
