@@ -7,17 +7,15 @@ import (
 	"testing"
 )
 
-const signalsSample = "../../configs/signals/"
-
 func runOffline(t *testing.T, line string) (stdout, stderr string, status int) {
 	var out, complaints strings.Builder
-	status = execute(t.Context(), strings.Fields(strings.ReplaceAll(line, "configs/signals/", signalsSample)), &out, &complaints)
+	status = execute(t.Context(), strings.Fields(strings.ReplaceAll(line, " configs/", " ../../configs/")), &out, &complaints)
 	return out.String(), complaints.String(), status
 }
 
 // What the pages show after a prompt is what the commands print.
 func TestOfflineExamplesInTheDocs(t *testing.T) {
-	for _, page := range []string{"steps", "signals", "analysis"} {
+	for _, page := range []string{"replay", "signals", "j1939", "canopen", "analysis"} {
 		text, err := os.ReadFile("../../docs/reference/" + page + ".md")
 		if err != nil {
 			t.Fatal(err)

@@ -169,7 +169,7 @@ func TestAFastPacketTarget(t *testing.T) {
 	c.want(ownClaim + " 0DF80580#000901FFFFFFFFFF 0DF80580#01FFFFFFFFFFFFFF 0DF80580#200902FFFFFFFFFF 0DF80580#21FFFFFFFFFFFFFF")
 }
 
-func hoistFile(t *testing.T, name string, node int, options string) string {
+func hoistFile(t testing.TB, name string, node int, options string) string {
 	path, err := filepath.Abs("../../configs/canopen/hoist.eds")
 	if err != nil {
 		t.Fatal(err)
