@@ -169,7 +169,9 @@ func (t *translation) offer(f *frame.Frame, c *Context) *Stop {
 	}
 	stop := notASource
 	if t.groups != nil && j1939.Is(f) {
-		stop = t.feedGroup(f, c)
+		if stop = t.feedGroup(f, c); !t.groups.besidePlain {
+			return stop
+		}
 	}
 	for _, s := range t.sources[keyOf(f)] {
 		if s.takes(f, c.Source) {

@@ -51,19 +51,39 @@ type groupIntake struct {
 	places    places
 	assembler j1939.Assembler
 	whole     frame.Frame
+	// besidePlain says that the step also has sources with a fixed 29-bit identifier.
+	besidePlain bool
+	// last are the sources of the group that was last looked up, if any.
+	last    []*source
+	lastPGN uint32
 }
 
-func newGroupIntake(from []End) *groupIntake { return &groupIntake{places: placesOf(from)} }
+func (r *translationReader) noteSource(m *Message) {
+	if m.isGroup() && r.groups == nil {
+		r.groups = &groupIntake{places: placesOf(r.route.From)}
+	}
+	if r.plainExtended = r.plainExtended || !m.isGroup() && m.Frame.Has(frame.Extended); r.groups != nil {
+		r.groups.besidePlain = r.plainExtended
+	}
+}
+
+func (t *translation) sourcesOf(pgn uint32) []*source {
+	g := t.groups
+	if g.last == nil || g.lastPGN != pgn {
+		g.last, g.lastPGN = t.sources[groupKey(pgn)], pgn
+	}
+	return g.last
+}
 
 // wantedGroups is a translation as its assembler sees it.
 type wantedGroups translation
 
 func (w *wantedGroups) Wants(h j1939.Header) bool {
-	return slices.ContainsFunc(w.sources[groupKey(h.PGN)], func(s *source) bool { return s.parties.include(h) })
+	return slices.ContainsFunc((*translation)(w).sourcesOf(h.PGN), func(s *source) bool { return s.parties.include(h) })
 }
 
 func (w *wantedGroups) IsFastPacket(pgn uint32) bool {
-	return pgn>>16 == 1 && w.sources[groupKey(pgn)][0].FastPacket
+	return pgn>>16 == 1 && (*translation)(w).sourcesOf(pgn)[0].FastPacket
 }
 
 func (t *translation) feedGroup(f *frame.Frame, c *Context) *Stop {
@@ -75,7 +95,7 @@ func (t *translation) feedGroup(f *frame.Frame, c *Context) *Stop {
 	whole := &t.groups.whole
 	whole.Data, whole.Entered, whole.Deadline = m.Data, f.Entered, f.Deadline
 	stop := notASource
-	for _, s := range t.sources[groupKey(m.PGN)] {
+	for _, s := range t.sourcesOf(m.PGN) {
 		if (c.Source >= 0 && !s.from[c.Source]) || !s.parties.include(m.Header) {
 			continue
 		}
@@ -192,7 +212,7 @@ func (t *translation) clone() *translation {
 		}
 	}
 	if t.groups != nil {
-		twin.groups = &groupIntake{places: t.groups.places}
+		twin.groups = &groupIntake{places: t.groups.places, besidePlain: t.groups.besidePlain}
 	}
 	return &twin
 }

@@ -23,6 +23,7 @@ type translationReader struct {
 	dbcRanges bool
 	// timeoutStated says that the step has the key on_timeout.
 	timeoutStated bool
+	plainExtended bool
 	parties       parties
 	// owners has, for each bit of the target, the signal that the step writes there.
 	owners []*dbc.Signal
@@ -209,9 +210,8 @@ func (r *translationReader) readInput(t *sdk.Table, key string, options *sdk.Tab
 	if list[at].inputs = append(list[at].inputs, in); !in.alive {
 		list[at].inputs = slices.Insert(list[at].inputs[:len(list[at].inputs)-1], 0, in)
 	}
-	if r.sources[m.key()] = list; m.isGroup() && r.groups == nil {
-		r.groups = newGroupIntake(r.route.From)
-	}
+	r.sources[m.key()] = list
+	r.noteSource(m)
 }
 
 func (r *translationReader) readReference(t *sdk.Table, key string) (*Message, *dbc.Signal) {

@@ -108,7 +108,12 @@ func (r *Router) bridgeFrame(from *endpoint, f *frame.Frame, now frame.Time) *pi
 		r.work = *f
 		r.work.Peer, r.work.Origin = t.Peer, origin
 		applyRule(&r.work, &t.bridge.Rule)
-		r.out.Send(t.Port, &r.work)
+		if t.bridge.KeepsOrderOf(f) {
+			r.work.Order = frame.FIFO
+		}
+		if r.out.Send(t.Port, &r.work); t.segment != nil && t.segment.attentive {
+			t.segment.hearBridged(t.endpoint, f, now)
+		}
 	}
 	return fate
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/pipeline"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/protocol/canopen"
 	"github.com/fieldgw/fieldgw/internal/protocol/j1939"
 	"github.com/fieldgw/fieldgw/sdk/match"
 )
@@ -76,6 +77,9 @@ func (r *Router) buildSegments() {
 			}
 		}
 	}
+	for _, s := range r.active {
+		s.findNetwork()
+	}
 }
 
 // activate returns an endpoint's segment, which from now on hears all frames and has a clock.
@@ -130,6 +134,22 @@ func (s *segment) hear(f *frame.Frame, now frame.Time) {
 	}
 }
 
+// hearBridged takes a frame that a bridge has put on the segment. The devices there hear it,
+// so the gateway's own must too: it may be a rival's claim, a PLC's SDO request, or SYNC.
+func (s *segment) hearBridged(by *endpoint, f *frame.Frame, now frame.Time) {
+	switch s.now = now; {
+	case by != s.paths[0]:
+	case j1939.Is(f):
+		if s.node != nil && j1939.ServesProtocol(f.ID) && j1939.TopicOf(f).IsClaim() {
+			s.offerToNode(f, now)
+		}
+	case len(f.Data) <= 1:
+		s.offerSync(f)
+	case canopen.IsRequest(f):
+		s.hearCANopen(f, now)
+	}
+}
+
 func (s *segment) reachable() bool {
 	return !s.router.stopped && (s.router.assumeUp || slices.ContainsFunc(s.paths, (*endpoint).reachable))
 }
@@ -143,7 +163,11 @@ func (s *segment) sendOwn(f *frame.Frame) {
 	if s.out.Entered = s.now; f.Deadline == 0 {
 		s.out.Deadline = s.now.Add(config.DefaultMaxAge)
 	}
-	s.router.sendAll(s.paths, &s.out)
+	to := s.paths
+	if _, _, isClaim := j1939.ClaimOf(f); isClaim {
+		to = s.network
+	}
+	s.router.sendAll(to, &s.out)
 }
 
 func (r *Router) tickSegments(now frame.Time) {
@@ -156,25 +180,42 @@ func (r *Router) tickSegments(now frame.Time) {
 // reviewSegments follows a change of a port, a peer or a notify.
 func (r *Router) reviewSegments(now frame.Time) {
 	for _, s := range r.active {
-		if !s.reachable() && s.node != nil {
-			s.node.Restart()
+		if !s.reachable() {
+			s.goDeaf()
 		}
 		r.wakeAt(now)
 	}
 }
 
-// deliver sends what a route has made.
-func (r *Router) deliver(rt *route, to []*endpoint, f *frame.Frame) *pipeline.Stop {
-	if rt.can != nil && rt.can.Group != nil && j1939.Is(f) {
-		return r.sendGroup(rt, to, f, r.context.Now)
+// goDeaf has all done again once the segment is back, as a claim or a boot may be missed meanwhile.
+func (s *segment) goDeaf() {
+	if s.node != nil {
+		s.node.Restart()
 	}
-	r.sendAll(to, f)
-	return nil
+	for _, n := range s.nodes {
+		if n.client.Fail(errPortDown); n.startup != nil {
+			n.startup.Restart()
+		}
+	}
+}
+
+// makesGroup reports whether f, which the route has made, is a J1939 message.
+func (rt *route) makesGroup(f *frame.Frame) bool {
+	return rt.can != nil && rt.can.Group != nil && j1939.Is(f)
+}
+
+// deliver sends what a route has made.
+func (r *Router) deliver(rt *route, to []*endpoint, f *frame.Frame) {
+	if rt.makesGroup(f) {
+		r.sendGroup(rt, to, f, r.context.Now)
+	} else {
+		r.sendAll(to, f)
+	}
 }
 
 // eachLastFrame visits the frames that a port must be given in advance for one safe value.
 func (r *Router) eachLastFrame(rt *route, to *endpoint, f *frame.Frame, visit func(*frame.Frame)) {
-	if rt.can != nil && rt.can.Group != nil && j1939.Is(f) {
+	if rt.makesGroup(f) {
 		to.segment.eachFrameOf(rt, f, visit)
 		return
 	}

@@ -129,9 +129,6 @@ func (n *node) hear(s *segment, f *frame.Frame, now frame.Time) {
 func (s *segment) tickCANopen(now frame.Time) frame.Time {
 	due := frame.Never
 	if !s.reachable() {
-		for _, n := range s.nodes {
-			n.client.Fail(errors.New("the port went down"))
-		}
 		return due
 	}
 	for _, n := range s.nodes {
@@ -225,7 +222,10 @@ func (s *segment) inheritCANopen(was *segment) {
 	}
 }
 
-var errReloaded = errors.New("the config was reloaded")
+var (
+	errReloaded = errors.New("the config was reloaded")
+	errPortDown = errors.New("the port went down")
+)
 
 // consumerPlaces returns where the nodes that take a receive PDO are, or nil if the frame
 // is none or that is not known of all of them.

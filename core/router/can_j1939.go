@@ -25,6 +25,8 @@ type j1939Part struct {
 	node     *j1939.Node
 	nodeName string
 	claim    claim
+	// network is where its claims go: also to the segments that share the addresses through a bridge.
+	network []*endpoint
 
 	outlets    []*outlet
 	broadcasts []*broadcast
@@ -65,6 +67,22 @@ func (r *Router) addJ1939Node(c *config.J1939Node) {
 	s.node, s.nodeName = &j1939.Node{Name: j1939.Name(c.DeviceName), Addresses: c.Addresses}, "j1939 "+c.Name
 }
 
+func (s *segment) findNetwork() {
+	if s.node == nil {
+		return
+	}
+	s.network = slices.Clone(s.paths)
+	id := j1939.Header{PGN: j1939.AddressClaim, Priority: j1939.DefaultPriority, Src: s.node.Addresses[0], Dst: j1939.Global}.ID()
+	claim := &frame.Frame{Bus: frame.CAN, Flags: frame.Extended, ID: id, Data: make([]byte, 8)}
+	for _, m := range s.paths[0].members {
+		for _, other := range m.reach {
+			if other.carries(claim) && m.letsThrough(claim) && !slices.Contains(s.network, other.paths[0]) {
+				s.network = append(s.network, other.paths...)
+			}
+		}
+	}
+}
+
 func (s *segment) addOutlet(rt *route, to *endpoint) {
 	at := slices.IndexFunc(s.outlets, func(o *outlet) bool { return o.route == rt })
 	if at < 0 {
@@ -102,9 +120,12 @@ func (s *segment) hearJ1939(f *frame.Frame, now frame.Time) {
 	if _, _, isClaim := j1939.ClaimOf(f); isClaim {
 		s.knownNames().Hear(f, now)
 	}
-	if s.node == nil {
-		return
+	if s.node != nil {
+		s.offerToNode(f, now)
 	}
+}
+
+func (s *segment) offerToNode(f *frame.Frame, now frame.Time) {
 	if pgn, requested := s.node.Hear(f, now, s.send); requested && !s.answer(pgn) {
 		s.node.Refuse(f, s.send)
 	}
@@ -179,7 +200,7 @@ func (s *segment) headerFor(f *frame.Frame) (j1939.Header, *pipeline.Stop) {
 
 // isLong reports whether f is a route's J1939 target that no one frame can hold.
 func (rt *route) isLong(f *frame.Frame) bool {
-	if rt.can == nil || rt.can.Group == nil || !j1939.Is(f) || f.Has(frame.FD) {
+	if !rt.makesGroup(f) || f.Has(frame.FD) {
 		return false
 	}
 	if rt.can.Group.FastPacket {

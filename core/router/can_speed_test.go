@@ -53,14 +53,15 @@ func busTraffic(t testing.TB, rules string, traffic []string) (next func(), out 
 func TestProtocolsDoNotAllocate(t *testing.T) {
 	for _, c := range protocolCases(t) {
 		next, out := busTraffic(t, c.aware, c.traffic)
-		const frames = 1000
-		batch := func() {
-			for range frames {
+		round := func() {
+			for range c.traffic {
 				next()
 			}
 		}
-		if allocations := testing.AllocsPerRun(1, batch); allocations > 0 || out.frames != 2*frames {
-			t.Errorf("%s: %v allocations, and %d of %d frames left", c.name, allocations, out.frames, 2*frames)
+		const rounds = 200
+		sent := (rounds + 1) * len(c.traffic)
+		if allocations := testing.AllocsPerRun(rounds, round); allocations > 0 || out.frames != sent {
+			t.Errorf("%s: %v allocations, and %d of %d frames left", c.name, allocations, out.frames, sent)
 		}
 	}
 }

@@ -280,3 +280,24 @@ func TestNoQueueReplacesAPacket(t *testing.T) {
 		t.Error(sent)
 	}
 }
+
+func TestAClaimHoldsAcrossABridge(t *testing.T) {
+	c := newCrane(t, "[j1939.own]\nport = 'hoist'\naddress = [0x80, 0x90]\nname = '0x9'\n[bridge.b]\nports = ['hoist', 'local']")
+	c.want(ownClaim + " local:" + ownClaim)
+	c.hear("local", "18EEFF80#0100000000000000")
+	c.want("18EEFF80#0100000000000000 18EEFF90#0900000000000000 local:18EEFF90#0900000000000000")
+}
+
+func TestAStartupGivesWayToAPLCAndIsRepeatedAfterAnOutage(t *testing.T) {
+	c := newCrane(t, "[bridge.b]\nports = ['hoist', 'local']\n"+hoistFile(t, "d", 4, "port = 'hoist'\nstart = true"))
+	c.want(seekNode)
+	c.hear("local", seekNode)
+	c.hear("hoist", nodeFound)
+	c.want(seekNode + " local:" + nodeFound) // that answer may be the PLC's, and starts nothing
+	c.wait(1100 * ms)
+	c.hear("hoist", nodeFound)
+	c.want("000#8004 " + seekNode + " local:" + nodeFound + " 000#0104")
+	c.SetPortState(c.port("hoist"), sdk.Down, c.now)
+	c.SetPortState(c.port("hoist"), sdk.Up, c.now)
+	c.want(seekNode)
+}

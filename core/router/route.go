@@ -148,10 +148,16 @@ func (r *Router) finish(rt *route, steps []pipeline.Step, from *endpoint, f *fra
 			return stop
 		}
 	}
+	if rt.rule.KeepsOrderOf(f) {
+		f.Order = frame.FIFO
+	}
 	if r.trial {
 		return nil
+	} else if rt.makesGroup(f) {
+		return r.sendGroup(rt, to, f, r.context.Now)
 	}
-	return r.deliver(rt, to, f)
+	r.sendAll(to, f)
+	return nil
 }
 
 func (r *Router) translate(rt *route, steps []pipeline.Step, f *frame.Frame) *pipeline.Stop {

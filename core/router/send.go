@@ -44,9 +44,6 @@ func applyRule(f *frame.Frame, rule *config.Rule) {
 	if rule.Order != frame.PortOrder {
 		f.Order = rule.Order
 	}
-	if rule.KeepsOrderOf(f) {
-		f.Order = frame.FIFO
-	}
 }
 
 // sendAll sends a frame, whose origin is set here unless it has one.

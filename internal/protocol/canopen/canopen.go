@@ -81,6 +81,9 @@ func Concerns(f *frame.Frame) (node uint8, ok bool) {
 	return uint8(f.ID & nodeBits), (function == sdoRequest || function == sdoResponse || function == Heartbeat) && Is(f)
 }
 
+// IsRequest reports whether f is an SDO request to some node.
+func IsRequest(f *frame.Frame) bool { return f.ID&^nodeBits == sdoRequest && Is(f) }
+
 // Send takes a frame that is valid during the call.
 type Send func(f *frame.Frame)
 

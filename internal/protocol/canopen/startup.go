@@ -63,9 +63,14 @@ func (s *Startup) State() (Phase, error) { return s.phase, s.fault }
 // Hear takes a frame from the node's segment, after the Client has. Call Tick afterwards.
 func (s *Startup) Hear(f *frame.Frame) {
 	if state, ok := StateIn(f, s.Client.Node); ok && state == BootUp {
-		s.phase, s.fault, s.asking, s.retry, s.due = Seeking, nil, false, false, 0
-		s.round++
+		s.Restart()
 	}
+}
+
+// Restart begins anew.
+func (s *Startup) Restart() {
+	s.phase, s.fault, s.asking, s.retry, s.due = Seeking, nil, false, false, 0
+	s.round++
 }
 
 // StartAgain is for a node that the gateway itself has stopped.
