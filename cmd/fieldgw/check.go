@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os/user"
 
 	"github.com/spf13/cobra"
 
@@ -47,14 +48,21 @@ func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check CONFIG",
 		Short: "List every problem of a config, without opening a device",
-		Args:  cobra.ExactArgs(1),
+		Long: "List every problem of a config, each with its line. It opens no device and sends nothing.\n" +
+			"The exit status is 1 if the gateway would not start. A warning does not keep it from starting.",
+		Example: "  sudo fieldgw check /etc/fieldgw/fieldgw.toml",
+		Args:    cobra.ExactArgs(1),
 	}
 	asJSON := jsonFlag(cmd)
+	account := cmd.Flags().String("user", serviceUser, "when run as root, warn of files that this user cannot read")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if _, err := user.Lookup(*account); err != nil && cmd.Flag("user").Changed {
+			return usagef("this box has no user %.40q", *account)
+		}
 		c, err := config.Load(args[0], catalog())
 		problems, _ := errors.AsType[config.Problems](err)
 		if err == nil {
-			problems = c.Warnings
+			problems = append(c.Warnings, unreadableFiles(args[0], *account)...)
 		}
 		out := cmd.OutOrStdout()
 		if *asJSON {

@@ -5,11 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
-	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/host"
 	"github.com/fieldgw/fieldgw/internal/text/plain"
 )
@@ -17,18 +15,12 @@ import (
 func init() { addCommand(driversCommand) }
 
 func driversCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "drivers [NAME...]", Short: "List the drivers that were found, and their options"}
+	cmd := &cobra.Command{Use: "drivers [NAME...]", Short: "List the drivers on this box, and their options"}
 	asJSON := jsonFlag(cmd)
-	dir := cmd.Flags().String("plugin-dir", config.DefaultPluginDir, "the folder of vendors' drivers")
-	configPath := cmd.Flags().String("config", "", "take the plugin folder and the pins from this config")
-	cmd.MarkFlagsMutuallyExclusive("plugin-dir", "config")
-	cmd.RunE = func(cmd *cobra.Command, names []string) (err error) {
-		var plugins config.Plugins
-		if *configPath != "" {
-			plugins, err = config.ReadPlugins(*configPath)
-		} else {
-			plugins.Dir, err = filepath.Abs(*dir)
-		}
+	readPlugins := pluginFlags(cmd)
+	cmd.ValidArgsFunction = completeDrivers(readPlugins)
+	cmd.RunE = func(cmd *cobra.Command, names []string) error {
+		plugins, err := readPlugins()
 		if err != nil {
 			return showProblems(cmd.ErrOrStderr(), err)
 		}

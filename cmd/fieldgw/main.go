@@ -32,6 +32,7 @@ func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "fieldgw",
 		Short:         "A gateway that joins fieldbus segments",
+		Long:          overview,
 		Version:       currentVersion(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
@@ -39,6 +40,7 @@ func newRoot() *cobra.Command {
 	for _, build := range commands {
 		root.AddCommand(build())
 	}
+	groupCommands(root)
 	return root
 }
 

@@ -1,9 +1,13 @@
 package main
 
 import (
+	"errors"
 	"os"
+	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/cobra/doc"
@@ -15,7 +19,7 @@ func init() { addCommand(manualCommand) }
 func manualCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:    "manual FOLDER",
-		Short:  "Write a manual page for every command",
+		Short:  "Write a manual page for every command, and for the config",
 		Hidden: true,
 		Args:   cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -24,8 +28,16 @@ func manualCommand() *cobra.Command {
 			}
 			root := cmd.Root()
 			root.DisableAutoGenTag = true
+			date := time.Now()
+			if seconds, err := strconv.ParseInt(os.Getenv("SOURCE_DATE_EPOCH"), 10, 64); err == nil {
+				date = time.Unix(seconds, 0).UTC()
+			}
 			keepLiteral(root)
-			return doc.GenManTree(root, &doc.GenManHeader{Section: "1", Source: "fieldgw", Manual: "fieldgw manual"}, args[0])
+			err := doc.GenManTree(root, &doc.GenManHeader{Section: "1", Source: "fieldgw", Manual: "fieldgw manual"}, args[0])
+			for name, page := range manualPages(root, date.Format(time.DateOnly)) {
+				err = errors.Join(err, os.WriteFile(filepath.Join(args[0], name), []byte(page), 0o644))
+			}
+			return err
 		},
 	}
 }
