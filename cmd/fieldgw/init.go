@@ -66,7 +66,7 @@ func initCommand() *cobra.Command {
 func askForSettings(cmd *cobra.Command, args []string, box starter.Box) (_ starter.Answers, err error) {
 	var dialog *starter.Dialog
 	if isTerminal(cmd.InOrStdin()) {
-		dialog = &starter.Dialog{In: bufio.NewReader(interruptible{cmd}), Out: cmd.ErrOrStderr()}
+		dialog = &starter.Dialog{In: bufio.NewReader(typedInput{cmd}), Out: cmd.ErrOrStderr()}
 	}
 	var job starter.Job
 	switch {
@@ -91,10 +91,10 @@ func askForSettings(cmd *cobra.Command, args []string, box starter.Box) (_ start
 	return starter.Complete(job, box, given, dialog)
 }
 
-// interruptible is a command's input, which Ctrl-C ends.
-type interruptible struct{ cmd *cobra.Command }
+// typedInput is a command's input, which Ctrl-C ends.
+type typedInput struct{ cmd *cobra.Command }
 
-func (i interruptible) Read(p []byte) (int, error) {
+func (i typedInput) Read(p []byte) (int, error) {
 	typed := make(chan []byte, 1)
 	go func() {
 		buffer := make([]byte, len(p))
