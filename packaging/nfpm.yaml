@@ -5,6 +5,7 @@ version: ${VERSION}
 version_schema: none
 section: net
 priority: optional
+license: Apache-2.0
 maintainer: ${MAINTAINER}
 description: |
   gateway between fieldbus segments
@@ -23,9 +24,11 @@ contents:
   - {src: stage/fieldgw.service, dst: /usr/lib/systemd/system/fieldgw.service, packager: rpm}
   - {src: stage/fieldgw.sysusers, dst: /usr/lib/sysusers.d/fieldgw.conf}
   - {dst: /usr/share/fieldgw, type: dir}
+  - {src: stage/fieldgw.schema.json, dst: /usr/share/fieldgw/fieldgw.schema.json}
   - {src: stage/service.d, dst: /usr/share/fieldgw/service.d, type: tree}
   - {src: stage/doc, dst: /usr/share/doc/fieldgw, type: tree}
-  - {src: stage/man/*, dst: /usr/share/man/man1/}
+  - {src: stage/man/*.1.gz, dst: /usr/share/man/man1/}
+  - {src: stage/man/*.5.gz, dst: /usr/share/man/man5/}
   - {src: stage/completions/fieldgw.bash, dst: /usr/share/bash-completion/completions/fieldgw}
   - {src: stage/completions/fieldgw.fish, dst: /usr/share/fish/vendor_completions.d/fieldgw.fish}
   - {src: stage/completions/fieldgw.zsh, dst: /usr/share/zsh/vendor-completions/_fieldgw, packager: deb}
