@@ -132,6 +132,9 @@ func Read(document *Document, drivers Drivers) (*Config, error) {
 	r.readLibrary()
 	r.Web = readWeb(document.Table.Table("web")) // later, so that a new certificate resets no step
 	r.readCANNodes()
+	for _, t := range document.Named("notify") {
+		r.Notices = append(r.Notices, r.readNotice(t))
+	}
 	bridges, routes := document.Named("bridge"), document.Named("route")
 	for _, t := range bridges {
 		r.Bridges = append(r.Bridges, r.readBridge(t))
@@ -142,9 +145,6 @@ func Read(document *Document, drivers Drivers) (*Config, error) {
 	r.noteValueTargets()
 	r.checkRedundancy(bridges, routes)
 	r.finishCANRules(routes)
-	for _, t := range document.Named("notify") {
-		r.Notices = append(r.Notices, r.readNotice(t))
-	}
 	for _, t := range document.Named("record") {
 		r.Records = append(r.Records, r.readRecord(t))
 	}

@@ -142,3 +142,19 @@ func readFrames(t *sdk.Table, key string, to ends) []frame.Frame {
 		return f
 	})
 }
+
+// guarded reports whether each target gets on_lost when any of the sources falls silent.
+func (r *reader) guarded(from, to []Endpoint) bool {
+	covered := func(source, target Endpoint) bool {
+		return slices.ContainsFunc(r.Notices, func(n *Notice) bool {
+			return len(n.OnLost) > 0 && slices.Contains(n.To, target) &&
+				(slices.Contains(n.Ports, source.Port) || slices.ContainsFunc(n.Quiet, func(q *Quiet) bool { return slices.Contains(q.From, source) }))
+		})
+	}
+	for _, source := range from {
+		if slices.ContainsFunc(to, func(target Endpoint) bool { return !covered(source, target) }) {
+			return false
+		}
+	}
+	return true
+}

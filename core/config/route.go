@@ -47,6 +47,10 @@ func (r *reader) readRoute(t *sdk.Table) *Route {
 		t.Errorf("match", `CAN frames have no src or dst; for J1939 add pgn beside them, or else match a part of the identifier with a mask, as id = "0x21/0xFF"`)
 	}
 	route.Steps = pipeline.ReadSteps(t, pipeline.Route{From: from.entries, To: to.entries, Match: route.Match, MaxAge: route.MaxAge, Library: r.Library})
+	if pipeline.KeepsLastValue(route.Steps) && !r.guarded(from.all(), route.To) {
+		t.Warnf("steps", `"convert" turns a state into events, with no safe value: when the source stops, nothing more is sent, and the receiver keeps the last value. `+
+			`If a machine acts on it, use a "signals" step with on_timeout = "zero", or a [notify] with quiet. If not, add on_timeout = "stop" to the step`)
+	}
 	if len(route.Steps) > 0 {
 		route.Fingerprint = fingerprint(r.prints.of(reflect.ValueOf(route.Steps)), from.prints, to.prints, route.MaxAge,
 			t.Value("from"), t.Value("to"), t.Value("match"), t.Value("steps"))

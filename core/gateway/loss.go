@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/core/router"
+	"github.com/fieldgw/fieldgw/internal/text/reason"
 )
 
 // A loss lasts once it has been seen in lastingAfter of the looks within lossMemory. It is over
@@ -53,8 +54,8 @@ func newLossMeter() lossMeter {
 
 // addTotals takes counters that never fall, but for those of a port that was removed and added again.
 func (m *lossMeter) addTotals(kind, port string, totals map[string]uint64, now time.Time) {
-	for reason, total := range totals {
-		loss := router.Loss{Kind: kind, Name: port, Reason: reason}
+	for name, total := range totals {
+		loss := router.Loss{Kind: kind, Name: port, Reason: name}
 		m.add(loss, total-min(total, m.totals[loss]), now)
 		m.totals[loss] = total
 	}
@@ -107,12 +108,9 @@ func describeLoss(loss router.Loss, frames uint64, within time.Duration) finding
 		Text: fmt.Sprintf("%s %s: %d as %s in the last %.0f s. %s", where, verb, frames, loss.Reason, within.Seconds(), adviceOn(loss.Reason))}}
 }
 
-func adviceOn(reason string) string {
-	switch reason {
-	case "stale", "expired":
-		return "They are older than max_age before they can be delivered. Raise max_age, or send less over the slow part of their way."
-	case "latched":
-		return "A notify is latched. When it is safe, run `fieldgw rearm`."
+func adviceOn(name string) string {
+	if remedy := reason.Remedy(name); remedy != "" {
+		return fmt.Sprintf("A frame is counted so when %s. %s", reason.Explain(name), remedy)
 	}
-	return "The manual's index of counters explains that reason."
+	return "The manual's index of counters says what that means, and what to do."
 }

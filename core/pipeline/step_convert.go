@@ -104,6 +104,8 @@ type convert struct {
 	format  format
 	origins []origin
 	pad     int
+	// silent is set if it turns a state into events, and the user has not said that this is meant.
+	silent bool
 }
 
 var invalidState = Filter("invalid_state")
@@ -128,10 +130,30 @@ func readConvert(t *sdk.Table, r *reading) Step {
 		}
 	}
 	c.pad = t.Int("pad", 0, 1, payloadLimit(&c.kind))
+	c.silent = t.Enum("on_timeout", "", quietStop) == "" && !c.kind.Has(frame.State) && slices.ContainsFunc(r.shapes, c.takesState)
 	if !t.Failed() {
 		r.check(t, "", c.reshape)
 	}
 	return c
+}
+
+// takesState goes by the match where the port does not tell. A frame for CAN that is not
+// known to have addresses is then taken for a state.
+func (c *convert) takesState(s shape) bool {
+	return s.is(frame.State) || (!s.isNot(frame.State) && !s.is(frame.HasSrc) && !s.is(frame.HasDst) && s.bus != frame.AnyBus && c.kind.Bus == frame.CAN)
+}
+
+// KeepsLastValue reports whether the steps turn a state into events, which cannot say that
+// the state has ended, and give no safe value for that.
+func KeepsLastValue(steps []Step) (keeps bool) {
+	for _, step := range steps {
+		if c, converts := step.(*convert); converts && c.silent {
+			keeps = true
+		} else if _, safe := step.(Failsafe); safe {
+			keeps = false
+		}
+	}
+	return keeps
 }
 
 func (c *convert) reshape(s *shape) string {
