@@ -1,12 +1,13 @@
 // Package gsd reads and writes the device descriptions of PROFIBUS DP slaves.
 //
-// Parse takes a vendor's file as it is, and skips what a DP-V0 master has no use for.
+// Read and Parse take a vendor's file as it is.
 package gsd
 
 import (
 	"fmt"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/fieldgw/fieldgw/internal/text/suggest"
 )
@@ -32,6 +33,48 @@ type Device struct {
 	Diagnoses  []Diagnosis
 	// ChannelErrors are the maker's error types in channel diagnoses.
 	ChannelErrors map[int]string
+	// TypedDiagnoses are the texts of DP-V1 status and alarm blocks, by the block's type byte.
+	TypedDiagnoses map[int][]Diagnosis
+
+	OrderNumber string
+	// MaxData limits the inputs and outputs together.
+	MaxData int
+	// FirstSlot is the number of the first module's slot.
+	FirstSlot int
+	// Slots, where the file has any, say which modules may be plugged in where.
+	Slots            []Slot
+	FailSafeRequired bool
+	V1               V1
+
+	// Skipped lists the mistakes that Read has passed over.
+	Skipped []*Error
+	// Unused counts the statements that Read has no use for, by keyword in lower case.
+	Unused map[string]int
+}
+
+// V1 is what a device can do of DP-V1.
+type V1 struct {
+	// Supported says that the first three bytes of the user parameters are DPV1_Status_1 to 3.
+	Supported bool
+	// ReadWrite is class 1 acyclic read and write, with at most MaxRecord bytes and an answer
+	// within ResponseTimeout.
+	ReadWrite, ReadWriteRequired bool
+	MaxRecord                    int
+	ResponseTimeout              time.Duration
+	// Alarms and RequiredAlarms have the bits of DPV1_Status_2.
+	Alarms, RequiredAlarms byte
+	// BlocksRequired says that the device takes only structured parameters.
+	BlocksRequired bool
+	// Identification says that the device has the record I&M0.
+	Identification bool
+}
+
+// Slot is a place that takes only some modules.
+type Slot struct {
+	Number int
+	Name   string
+	// Modules are those that fit, the default first.
+	Modules []*Module
 }
 
 // Module is one module that can be plugged in.
@@ -44,6 +87,11 @@ type Module struct {
 	// Safety marks a module with PROFIsafe parameters, which are not read.
 	Safety     bool
 	Parameters Block
+	// Reference is the number by which slots name the module, or 0.
+	Reference int
+	Info      string
+	// ChannelErrors take the place of the device's.
+	ChannelErrors map[int]string
 }
 
 // Diagnosis is the meaning of one value of some bits in a device-related diagnosis.
@@ -60,18 +108,19 @@ type Error struct {
 
 func (e *Error) Error() string { return fmt.Sprintf("line %d: %s", e.Line, e.Message) }
 
-// Module finds a module by name, as Block.Field does a parameter.
-func (d *Device) Module(name string) (*Module, error) {
-	i, err := find("module", name, len(d.Modules), func(i int) string { return d.Modules[i].Name })
-	if err != nil {
-		return nil, err
+// DeviceTexts returns what a device-related diagnosis says, given without its header.
+func (d *Device) DeviceTexts(block []byte) (texts []string) { return explain(d.Diagnoses, block) }
+
+// TypedTexts is DeviceTexts for a DP-V1 block, which begins with its type, slot and specifier.
+func (d *Device) TypedTexts(block []byte) []string {
+	if len(block) > 0 && d.TypedDiagnoses[int(block[0])] != nil {
+		return explain(d.TypedDiagnoses[int(block[0])], block)
 	}
-	return d.Modules[i], nil
+	return d.DeviceTexts(block)
 }
 
-// DeviceTexts returns what a device-related diagnosis says, given without its header.
-func (d *Device) DeviceTexts(block []byte) (texts []string) {
-	for _, known := range d.Diagnoses {
+func explain(diagnoses []Diagnosis, block []byte) (texts []string) {
+	for _, known := range diagnoses {
 		if known.LastBit >= 8*len(block) {
 			continue
 		}
@@ -125,5 +174,11 @@ func find(what, name string, count int, nameAt func(int) string) (int, error) {
 	for i := range names {
 		names[i] = strings.Join(strings.Fields(nameAt(i)), " ")
 	}
-	return 0, fmt.Errorf("the GSD file has no %s %.80q here%s", what, name, suggest.Hint(name, names))
+	return 0, &unknownName{what, name, suggest.Hint(name, names)}
+}
+
+type unknownName struct{ what, name, hint string }
+
+func (e *unknownName) Error() string {
+	return fmt.Sprintf("the GSD file has no %s %.80q here%s", e.what, e.name, e.hint)
 }

@@ -13,6 +13,8 @@ type Block struct {
 	// Constant is the bytes before any field is set. It is long enough for all fields.
 	Constant []byte
 	Fields   []Field
+	// Err is the mistake in the file for which the block, or its module, cannot be used.
+	Err error
 }
 
 // Field is a parameter at its place in a Block.
@@ -43,6 +45,21 @@ func (b *Block) Defaults() []byte {
 	data := slices.Clone(b.Constant)
 	for _, f := range b.Fields {
 		f.store(data, f.Default)
+	}
+	return data
+}
+
+// slotParameter is the name of a parameter that an engineering tool fills in by itself.
+const slotParameter = "[slotnumber]"
+
+// DefaultsAt is Defaults for a module in a slot. Some modules want their slot's number among
+// their parameters.
+func (b *Block) DefaultsAt(slot int) []byte {
+	data := b.Defaults()
+	for _, f := range b.Fields {
+		if fold(f.Name) == slotParameter {
+			f.store(data, int64(slot))
+		}
 	}
 	return data
 }

@@ -1,18 +1,23 @@
 package gsd
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/fieldgw/fieldgw/formats/text"
+	"github.com/fieldgw/fieldgw/internal/text/filekind"
 )
 
 const (
 	maxWord     = math.MaxUint16
 	maxDiagBit  = 8*244 - 1
 	maxAreaBits = 16
+	// maxSkipped is where a file counts as damaged as a whole.
+	maxSkipped = 1000
 )
 
 // reference is a use of a numbered definition, which may come later in the file.
@@ -28,253 +33,179 @@ type parser struct {
 	line   int
 	device *Device
 
-	hasIdent, hasConstant bool
-	plainParameters       []byte // User_Prm_Data, which Ext_User_Prm_Data_Const replaces
-	plainLength           int
-	replyTimes            map[string]int
+	hasIdent, hasConstant, hasFirstSlot bool
+	plainParameters                     []byte // User_Prm_Data, which Ext_User_Prm_Data_Const replaces
+	plainLength                         int
+	replyTimes                          map[string]int
 
 	texts               map[int]*[]Choice
 	parameters          map[int]*Parameter
 	textUses, fieldUses []reference
+	spoiled             map[*Parameter]*Error
+	slotUses            []slotUse
+	// refusal is the first mistake that Parse does not pass over.
+	refusal *Error
 
 	// The section that is open, if any.
 	module    *Module
 	parameter *Parameter
 	choices   *[]Choice
 	area      *Diagnosis
+	diagType  int // of the open UnitDiagType, or -1
 }
 
-// Parse reads a file in any common encoding. A mistake in it is an *Error.
+// Parse is Read for a caller that wants no device from a file with a mistake in its
+// parameters, modules, limits or texts. The mistake is an *Error.
 func Parse(raw []byte) (*Device, error) {
-	if len(raw) > MaxSize {
-		return nil, fmt.Errorf("the file is larger than the limit of %d bytes", MaxSize)
+	p, err := parseFile(raw)
+	switch {
+	case p != nil && p.refusal != nil:
+		return nil, p.refusal
+	case err != nil:
+		return nil, err
 	}
-	p := parser{
-		device:     &Device{Rates: map[string]int{}, ChannelErrors: map[int]string{}},
-		replyTimes: map[string]int{}, texts: map[int]*[]Choice{}, parameters: map[int]*Parameter{},
-	}
-	begun := false
-	for line, statement := range statements(text.Decode(raw)) {
-		p.rest = statement
-		if p.skip("#") { // the file may have parts for other protocols
-			begun = p.word() == "profibus_dp"
-		} else if begun && p.more() {
-			p.line = line
-			if p.statement(p.word()); p.mistake != "" {
-				return nil, &Error{line, fmt.Sprintf("in %.40q: %s", strings.TrimSpace(statement), p.mistake)}
-			}
-		}
-	}
-	if err := p.finish(); err != nil {
+	p.device.Unused = nil
+	return p.device, nil
+}
+
+// Read reads a file in any common encoding. A mistake costs only its statement, and is listed
+// in Skipped. If the statement is part of a module or of parameters, their Block has it as Err.
+func Read(raw []byte) (*Device, error) {
+	p, err := parseFile(raw)
+	if err != nil {
 		return nil, err
 	}
 	return p.device, nil
 }
 
-func (p *parser) statement(keyword string) {
-	if !p.identity(keyword) && !p.definition(keyword) && !p.moduleOrBlock(keyword) {
-		p.diagnosis(keyword)
+func parseFile(raw []byte) (*parser, error) {
+	if len(raw) > MaxSize {
+		return nil, fmt.Errorf("the file is larger than the limit of %d bytes", MaxSize)
 	}
-}
-
-func (p *parser) identity(keyword string) bool {
-	d := p.device
-	switch keyword {
-	case "vendor_name":
-		p.expect("=")
-		d.Vendor = p.text()
-	case "model_name":
-		p.expect("=")
-		d.Model = p.text()
-	case "ident_number":
-		d.Ident, p.hasIdent = uint16(p.value(maxWord)), true
-	case "station_type":
-		if p.value(maxWord) != 0 {
-			p.failf("the file describes a master; a slave's has 0 here")
+	p := &parser{
+		device:     &Device{Rates: map[string]int{}, ChannelErrors: map[int]string{}},
+		replyTimes: map[string]int{}, texts: map[int]*[]Choice{}, parameters: map[int]*Parameter{},
+		spoiled: map[*Parameter]*Error{}, diagType: -1,
+	}
+	begun := false
+	for line, statement := range statements(text.Decode(raw)) {
+		p.cursor = cursor{rest: statement}
+		if p.skip("#") { // the file may have parts for other protocols
+			begun = p.word() == "profibus_dp"
+		} else if begun && p.more() {
+			p.line = line
+			if err := p.statement(strings.TrimSpace(statement)); err != nil {
+				return p, err
+			}
 		}
-	case "modular_station":
-		d.Modular = p.value(maxWord) != 0
-	case "fail_safe":
-		d.FailSafe = p.value(maxWord) != 0
-	case "sync_mode_supp":
-		d.Sync = p.value(maxWord) != 0
-	case "freeze_mode_supp":
-		d.Freeze = p.value(maxWord) != 0
-	case "min_slave_intervall":
-		d.MinInterval = p.value(maxWord)
-	case "max_module":
-		d.MaxModules = p.value(maxWord)
-	case "max_input_len":
-		d.MaxInputs = p.value(maxWord)
-	case "max_output_len":
-		d.MaxOutputs = p.value(maxWord)
-	case "max_diag_data_len":
-		d.MaxDiagnosis = p.value(maxWord)
-	case "max_user_prm_data_len":
-		d.MaxUserParameters = p.value(maxWord)
+	}
+	if p.line == 0 {
+		if err := filekind.Mismatch(raw, filekind.GSD); err != nil {
+			return nil, &Error{1, "this is no GSD file: " + strings.Replace(strings.TrimPrefix(err.Error(), "this is "), ", not a GSD file", "", 1)}
+		}
+		return nil, &Error{1, "this is no GSD file for PROFIBUS DP: nothing follows a line #Profibus_DP"}
+	}
+	return p, p.finish()
+}
+
+// statement returns an error only if the whole file is of no use.
+func (p *parser) statement(whole string) error {
+	keyword, diagnoses := p.word(), len(p.device.Diagnoses)
+	strict := true
+	var spoils *Block
+	switch parameter := p.parameter; {
+	case p.identity(keyword):
+	case p.definition(keyword):
+		if p.mistake != "" && keyword != "prm_text_ref" && !strings.HasSuffix(keyword, "text") {
+			p.spoiled[cmp.Or(p.parameter, parameter)] = &Error{p.line, p.mistake}
+		}
+	case p.moduleOrBlock(keyword):
+		spoils = p.block()
+	case p.diagnosis(keyword):
+	case p.extension(keyword):
+		strict = false
 	default:
-		return p.rate(keyword)
+		strict, spoils = false, p.unknown(keyword)
 	}
-	return true
-}
-
-func (p *parser) rate(keyword string) bool {
-	name, isTime := strings.CutPrefix(keyword, "maxtsdr_")
-	name, isFlag := strings.CutSuffix(name, "_supp")
-	switch name = strings.ToUpper(name); {
-	case !slices.Contains(rateNames, name):
-		return false
-	case isTime:
-		p.replyTimes[name] = p.value(maxWord)
-	case isFlag && p.value(maxWord) != 0:
-		p.device.Rates[name] = 0
+	if p.mistake == "" {
+		return nil
 	}
-	return true
-}
-
-func (p *parser) definition(keyword string) bool {
+	p.device.Diagnoses = p.device.Diagnoses[:diagnoses]
+	err := &Error{p.line, fmt.Sprintf("in %.40q: %s", whole, p.mistake)}
+	if filekind.Binary([]byte(whole)) {
+		err.Message = "the line holds binary data"
+	}
+	p.passOver(err, strict, spoils)
 	switch {
-	case keyword == "prmtext":
-		p.choices = new([]Choice)
-		p.texts[p.value(maxWord)] = p.choices
-	case keyword == "text" && p.choices != nil:
-		*p.choices = append(*p.choices, Choice{p.index(math.MinInt32, math.MaxUint32), p.text()})
-	case keyword == "endprmtext":
-		p.choices = nil
-	case keyword == "extuserprmdata":
-		p.parameter = &Parameter{}
-		p.parameters[p.value(maxWord)] = p.parameter
-		p.parameter.Name = p.text()
-	case p.parameter == nil:
-		return false
-	case keyword == "endextuserprmdata":
-		if p.parameter.Size == 0 {
-			p.failf("the parameter %q has no type, such as Bit(0) or Unsigned8", p.parameter.Name)
-		}
-		p.parameter = nil
-	case keyword == "prm_text_ref":
-		p.textUses = append(p.textUses, reference{line: p.line, number: p.value(maxWord), parameter: p.parameter})
-	default:
-		return p.dataType(keyword, p.parameter)
+	case keyword == "ident_number", keyword == "station_type":
+		return err
+	case len(p.device.Skipped) > maxSkipped:
+		return &Error{p.line, fmt.Sprintf("the file has more than %d mistakes; the first is in %v", maxSkipped, p.device.Skipped[0])}
 	}
-	return true
+	return nil
 }
 
-// dataType reads a line such as "BitArea(1-2) 0 0-3" or "Unsigned8 4 1,2,4".
-func (p *parser) dataType(keyword string, to *Parameter) bool {
-	width, signed := strings.CutPrefix(strings.TrimPrefix(keyword, "un"), "signed")
-	switch size := map[string]int{"8": 1, "16": 2, "32": 4}[width]; {
-	case keyword == "bit" || keyword == "bitarea":
-		p.expect("(")
-		to.Size, to.FirstBit, to.Bits = 1, p.count(7), 1
-		if p.skip("-") {
-			to.Bits = max(int(p.number(int64(to.FirstBit), 7))-to.FirstBit, 0) + 1
-		}
-		p.expect(")")
-	case signed && size > 0:
-		to.Size, to.Bits = size, 8*size
-	default:
-		return false
+func (p *parser) passOver(err *Error, strict bool, spoils *Block) {
+	if len(p.device.Skipped) <= maxSkipped {
+		p.device.Skipped = append(p.device.Skipped, err)
 	}
-	// Vendors state ranges that the field cannot hold, so these are narrowed, not refused.
-	low, high := int64(0), int64(1)<<to.Bits-1
-	if strings.HasPrefix(keyword, "signed") {
-		low = -1 << (to.Bits - 1)
+	if strict && p.refusal == nil {
+		p.refusal = err
 	}
-	next := func() int64 { return p.number(math.MinInt32, math.MaxUint32) }
-	if to.Default, to.Min, to.Max = next(), low, high; !p.more() {
-		return true
+	if spoils != nil && spoils.Err == nil {
+		spoils.Err = err
 	}
-	first := next()
-	if p.skip("-") {
-		to.Min, to.Max = max(first, low), min(next(), high)
-		return true
-	}
-	for to.Allowed = []int64{first}; p.skip(",") && p.more(); {
-		to.Allowed = append(to.Allowed, next())
-	}
-	return true
 }
 
-func (p *parser) moduleOrBlock(keyword string) bool {
-	block := &p.device.Parameters
+// block returns the parameters that a statement adds to.
+func (p *parser) block() *Block {
 	if p.module != nil {
-		block = &p.module.Parameters
+		return &p.module.Parameters
 	}
-	switch {
-	case keyword == "module":
-		p.expect("=")
-		p.module = &Module{Name: p.text()}
-		p.skip(",")
-		if p.module.Config = p.bytes(); len(p.module.Config) == 0 {
-			p.failf("%q has no configuration bytes", p.module.Name)
-		}
-		p.device.Modules = append(p.device.Modules, p.module)
-	case keyword == "endmodule":
-		p.module = nil
-	case keyword == "user_prm_data_len":
-		p.plainLength = p.value(maxParameters)
-	case keyword == "user_prm_data":
-		p.expect("=")
-		p.plainParameters = p.bytes()
-	case keyword == "ext_user_prm_data_const":
-		offset, data := int(p.index(0, maxParameters)), p.bytes()
-		block.grow(offset + len(data))
-		copy(block.Constant[offset:], data)
-		p.hasConstant = p.hasConstant || p.module == nil
-	case keyword == "ext_user_prm_data_ref":
-		p.fieldUses = append(p.fieldUses, reference{line: p.line, block: block, offset: int(p.index(0, maxParameters)), number: p.count(maxWord)})
-	case p.module == nil:
-		return false
-	case keyword == "ext_module_prm_data_len":
-		block.grow(p.value(maxParameters))
-	case keyword == "preset":
-		p.module.Preset = p.value(maxWord) != 0
-	case strings.HasPrefix(keyword, "f_"):
-		p.module.Safety = true
-	default:
-		return false
-	}
-	return true
+	return &p.device.Parameters
 }
 
-func (p *parser) diagnosis(keyword string) {
-	d := p.device
-	switch keyword {
-	case "unit_diag_bit", "unit_diag_not_bit":
-		bit, value := int(p.index(0, maxDiagBit)), 1
-		if keyword == "unit_diag_not_bit" {
-			value = 0
-		}
-		d.Diagnoses = append(d.Diagnoses, Diagnosis{bit, bit, value, p.text()})
-	case "unit_diag_area":
-		first := p.value(maxDiagBit)
-		if p.area = (&Diagnosis{FirstBit: first, LastBit: first}); p.skip("-") {
-			p.area.LastBit = int(p.number(int64(first), maxDiagBit))
-		}
-	case "value":
-		if p.area != nil && p.area.LastBit-p.area.FirstBit < maxAreaBits {
-			d.Diagnoses = append(d.Diagnoses, Diagnosis{p.area.FirstBit, p.area.LastBit, int(p.index(0, maxWord)), p.text()})
-		}
-	case "unit_diag_area_end":
-		p.area = nil
-	case "channel_diag":
-		errorType := int(p.index(0, maxWord))
-		d.ChannelErrors[errorType] = p.text()
+// unknown deals with a statement whose keyword nothing has taken. It returns the block that
+// the statement may have been part of.
+func (p *parser) unknown(keyword string) (spoils *Block) {
+	number, err := strconv.ParseUint(strings.TrimLeft(keyword, "0"), 10, 16)
+	if hex, isHex := strings.CutPrefix(keyword, "0x"); isHex {
+		number, err = strconv.ParseUint(hex, 16, 16)
 	}
+	switch numeric := err == nil || keyword != "" && strings.Trim(keyword, "0") == ""; {
+	case numeric && p.module != nil && p.module.Reference == 0 && !p.more():
+		p.module.Reference = int(number)
+	case numeric:
+		p.failf("these numbers belong to no statement; a line that goes on must end in a backslash")
+		return p.block()
+	case keyword == "" || len(keyword) > maxKeyword || strings.Trim(keyword, keywordLetters) != "":
+		p.failf("this is no statement; a comment begins with a semicolon")
+	default:
+		if p.device.Unused == nil {
+			p.device.Unused = map[string]int{}
+		}
+		p.device.Unused[keyword]++
+	}
+	return nil
 }
+
+const (
+	maxKeyword     = 48
+	keywordLetters = "abcdefghijklmnopqrstuvwxyz0123456789_.!"
+)
 
 func (p *parser) finish() error {
 	d := p.device
 	switch {
-	case p.line == 0:
-		return &Error{1, "this is no GSD file for PROFIBUS DP: nothing follows a line #Profibus_DP (GSDML files are for PROFINET)"}
 	case p.module != nil || p.parameter != nil || p.choices != nil:
 		return &Error{p.line, "the file ends inside a Module, ExtUserPrmData or PrmText; is it cut short?"}
 	case !p.hasIdent:
 		return &Error{p.line, "the file has no Ident_Number"}
 	case len(d.Modules) == 0:
 		return &Error{p.line, "the file has no Module; is it cut short?"}
+	}
+	if d.Modular && !p.hasFirstSlot {
+		d.FirstSlot = 1
 	}
 	for name := range d.Rates {
 		d.Rates[name] = p.replyTimes[name]
@@ -284,17 +215,25 @@ func (p *parser) finish() error {
 		d.Parameters.grow(p.plainLength)
 	}
 	for _, use := range p.textUses {
-		if choices := p.texts[use.number]; choices != nil { // without them, numbers still work
+		if choices := p.texts[use.number]; choices != nil {
 			use.parameter.Choices = *choices
+		} else {
+			p.passOver(&Error{use.line, fmt.Sprintf("there is no PrmText with the number %d, so %q takes only numbers", use.number, use.parameter.Name)}, false, nil)
 		}
 	}
 	for _, use := range p.fieldUses {
 		parameter := p.parameters[use.number]
-		if parameter == nil || parameter.Size == 0 {
-			return &Error{use.line, fmt.Sprintf("there is no complete ExtUserPrmData with the number %d", use.number)}
+		switch mistake := p.spoiled[parameter]; {
+		case parameter != nil && mistake != nil:
+			use.block.Err = mistake
+		case parameter == nil || parameter.Size == 0:
+			p.passOver(&Error{use.line, fmt.Sprintf("there is no complete ExtUserPrmData with the number %d", use.number)}, true, use.block)
+		default:
+			use.block.grow(use.offset + parameter.Size)
+			use.block.Fields = append(use.block.Fields, Field{use.offset, parameter})
 		}
-		use.block.grow(use.offset + parameter.Size)
-		use.block.Fields = append(use.block.Fields, Field{use.offset, parameter})
 	}
+	p.resolveSlots()
+	slices.SortStableFunc(d.Skipped, func(a, b *Error) int { return a.Line - b.Line })
 	return nil
 }

@@ -2,12 +2,14 @@ package gsd
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 )
 
 var rateNames = []string{"9.6", "19.2", "31.25", "45.45", "93.75", "187.5", "500", "1.5M", "3M", "6M", "12M"}
 
-// Text returns the file for a device without user parameters, as engineering tools
+// Text returns the file for a device whose only user parameters are constant, as engineering tools
 // want it: ASCII, lines of at most 80 characters that end in CR LF, and texts of at
 // most 32. Of the diagnoses it has the single bits. The comments go at its head.
 func (d *Device) Text(comments ...string) []byte {
@@ -18,7 +20,12 @@ func (d *Device) Text(comments ...string) []byte {
 		line("; %.78s", ascii(comment))
 	}
 	line("#Profibus_DP")
-	line("GSD_Revision = 2")
+	preset := slices.ContainsFunc(d.Modules, func(m *Module) bool { return m.Preset })
+	if d.V1.Supported || preset {
+		line("GSD_Revision = 5")
+	} else {
+		line("GSD_Revision = 2")
+	}
 	line(`Vendor_Name = "%.32s"`, ascii(d.Vendor))
 	line(`Model_Name = "%.32s"`, ascii(d.Model))
 	line(`Revision = "1"`)
@@ -41,23 +48,67 @@ func (d *Device) Text(comments ...string) []byte {
 	line("Fail_Safe = %d", flag[d.FailSafe])
 	line("Min_Slave_Intervall = %d", d.MinInterval)
 	line("Max_Diag_Data_Len = %d", d.MaxDiagnosis)
-	line("User_Prm_Data_Len = 0")
+	if line("User_Prm_Data_Len = %d", len(d.Parameters.Constant)); len(d.Parameters.Constant) > 0 {
+		line("User_Prm_Data = %s", byteList(d.Parameters.Constant))
+		line("Max_User_Prm_Data_Len = %d", len(d.Parameters.Constant))
+	}
+	d.V1.write(line)
 	if line("Modular_Station = %d", flag[d.Modular]); d.Modular {
 		line("Max_Module = %d", d.MaxModules)
 		line("Max_Input_Len = %d", d.MaxInputs)
 		line("Max_Output_Len = %d", d.MaxOutputs)
 		line("Max_Data_Len = %d", d.MaxInputs+d.MaxOutputs)
+		line("Modul_Offset = %d", d.FirstSlot)
 	}
-	for _, known := range d.Diagnoses {
-		if known.FirstBit == known.LastBit && known.Value == 1 {
-			line(`Unit_Diag_Bit(%d) = "%.32s"`, known.FirstBit, ascii(known.Text))
+	bits := func(prefix string, diagnoses []Diagnosis) {
+		for _, known := range diagnoses {
+			if known.FirstBit == known.LastBit && known.Value == 1 {
+				line(`%sUnit_Diag_Bit(%d) = "%.32s"`, prefix, known.FirstBit, ascii(known.Text))
+			}
 		}
 	}
+	bits("", d.Diagnoses)
+	for _, kind := range slices.Sorted(maps.Keys(d.TypedDiagnoses)) {
+		line("UnitDiagType = %d", kind)
+		bits("X_", d.TypedDiagnoses[kind])
+		line("EndUnitDiagType")
+	}
+	if preset {
+		line("FixPresetModules = 1")
+	}
 	for _, m := range d.Modules {
-		line(`Module = "%.32s" %s`, ascii(m.Name), byteList(m.Config))
+		if line(`Module = "%.32s" %s`, ascii(m.Name), byteList(m.Config)); m.Reference != 0 {
+			line("%d", m.Reference)
+		}
+		if m.Preset {
+			line("Preset = 1")
+		}
 		line("EndModule")
 	}
 	return file
+}
+
+func (v *V1) write(line func(format string, args ...any)) {
+	if !v.Supported {
+		return
+	}
+	line("DPV1_Slave = 1")
+	if v.ReadWrite {
+		line("C1_Read_Write_supp = 1")
+		line("C1_Max_Data_Len = %d", v.MaxRecord)
+		line("C1_Response_Timeout = %d", v.ResponseTimeout/timeoutStep)
+	}
+	for _, alarm := range alarmKeywords {
+		if v.Alarms&alarm.bit != 0 {
+			line("%s_Alarm_supp = 1", alarm.name)
+		}
+	}
+	if v.Alarms != 0 {
+		line("Alarm_Type_Mode_supp = 1")
+	}
+	if v.Identification {
+		line("Ident_Maintenance_supp = 1")
+	}
 }
 
 func byteList(data []byte) string {

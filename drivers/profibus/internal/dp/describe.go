@@ -9,6 +9,7 @@ import (
 var serviceNames = map[fdl.SAP]string{
 	SetSlaveAdd: "Set_Slave_Add", ReadInputs: "Rd_Inp", ReadOutputs: "Rd_Outp", GlobalControl: "Global_Control",
 	GetCfg: "Get_Cfg", SlaveDiag: "Slave_Diag", SetPrm: "Set_Prm", ChkCfg: "Chk_Cfg",
+	Class1: "DP-V1 class 1", AlarmSAP: "DP-V1 alarm", Class2: "DP-V1 class 2",
 }
 
 // Describe returns the DP service that a telegram belongs to, if any, and what its
@@ -25,6 +26,12 @@ func Describe(t *fdl.Telegram) (service, meaning string) {
 		return "Data_Exchange", fmt.Sprintf("%d input bytes", len(t.Data))
 	case t.DSAP == 0 && t.SSAP == 0 && t.FC.Function() == fdl.DH:
 		return "Data_Exchange", fmt.Sprintf("%d input bytes; a new diagnosis is waiting", len(t.Data))
+	case sap == Class1, sap == AlarmSAP:
+		meaning = describeV1(t.Data, request)
+	case IsClass2(sap) && (t.SSAP == Class2Master || t.DSAP == Class2Master):
+		return serviceNames[Class2], describeV1(t.Data, request)
+	case sap == SetSlaveAdd && len(t.Data) >= 4:
+		meaning = fmt.Sprintf("new address %d for ident 0x%02X%02X", t.Data[0], t.Data[1], t.Data[2])
 	case sap == SetPrm && request:
 		meaning = describeParameters(t.Data)
 	case sap == ChkCfg && request, sap == GetCfg && !request:

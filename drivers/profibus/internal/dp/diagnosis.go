@@ -2,7 +2,7 @@ package dp
 
 import (
 	"encoding/binary"
-	"fmt"
+	"iter"
 	"strings"
 )
 
@@ -65,68 +65,43 @@ func (d Diagnosis) Append(b []byte) []byte {
 	return append(b, d.Blocks...)
 }
 
-// Texts explains what only a device's maker can.
-type Texts interface {
-	// DeviceTexts returns the meanings of a device-related block, given without its header.
-	DeviceTexts(block []byte) []string
-	// ChannelText returns the meaning of a channel's error type, or "".
-	ChannelText(errorType int) string
-}
+// The kinds of block that follow the six standard bytes, by the top bits of their first byte.
+const (
+	deviceBlock = iota
+	modulesBlock
+	channelBlock
+	unknownBlock
+)
 
-// Words explains the status and every block. texts may be nil.
-func (d Diagnosis) Words(texts Texts) string {
-	const device, modules, channel = 0, 1, 2
-	words := []string{d.Status.String()}
-	for rest := d.Blocks; len(rest) > 0; {
-		kind, size := rest[0]>>6, int(rest[0]&0x3F)
-		if kind == channel {
-			size = 3
-		}
-		if size == 0 || size > len(rest) || kind > channel {
-			words = append(words, fmt.Sprintf("further bytes % X", rest))
-			break
-		}
-		switch block := rest[:size]; kind {
-		case device:
-			words = append(words, deviceWords(block[1:], texts))
-		case modules:
-			words = append(words, moduleWords(block[1:]))
-		case channel:
-			words = append(words, channelWords(block, texts))
-		}
-		rest = rest[size:]
-	}
-	return strings.Join(words, "; ")
-}
-
-func deviceWords(block []byte, texts Texts) string {
-	if texts != nil {
-		if known := texts.DeviceTexts(block); len(known) > 0 {
-			return fmt.Sprintf("device reports %q", known)
+// blocks yields each block with its kind. Bytes that form no block come last, as unknownBlock.
+func (d Diagnosis) blocks() iter.Seq2[byte, []byte] {
+	return func(yield func(byte, []byte) bool) {
+		for rest := d.Blocks; len(rest) > 0; {
+			kind, size := rest[0]>>6, int(rest[0]&0x3F)
+			if kind == channelBlock {
+				size = 3
+			}
+			if size == 0 || size > len(rest) || kind == unknownBlock {
+				kind, size = unknownBlock, len(rest)
+			}
+			if !yield(kind, rest[:size]) {
+				return
+			}
+			rest = rest[size:]
 		}
 	}
-	return fmt.Sprintf("device reports % X", block)
 }
 
-func moduleWords(bits []byte) string {
-	faulty := []int{}
-	for i := range 8 * len(bits) {
-		if bits[i/8]>>(i%8)&1 != 0 {
-			faulty = append(faulty, i)
+// WithoutAlarm splits the diagnosis of a slave in DP-V1 mode into its alarm, if it has one,
+// and all else.
+func (d Diagnosis) WithoutAlarm() (rest Diagnosis, alarm Alarm) {
+	rest, rest.Blocks = d, nil
+	for kind, block := range d.blocks() {
+		if alarm == nil && kind == deviceBlock && len(block) >= v1Header && block[1]&statusBlock == 0 {
+			alarm = block
+		} else {
+			rest.Blocks = append(rest.Blocks, block...)
 		}
 	}
-	return fmt.Sprintf("modules with a diagnosis, counted from 0: %v", faulty)
-}
-
-func channelWords(block []byte, texts Texts) string {
-	standard := [...]string{1: "short circuit", "undervoltage", "overvoltage", "overload", "overtemperature",
-		"line break", "upper limit exceeded", "lower limit exceeded", "error"}
-	errorType := int(block[2] & 0x1F)
-	text := fmt.Sprintf("error type %d", errorType)
-	if texts != nil && texts.ChannelText(errorType) != "" {
-		text = fmt.Sprintf("%q", texts.ChannelText(errorType))
-	} else if errorType > 0 && errorType < len(standard) {
-		text = standard[errorType]
-	}
-	return fmt.Sprintf("module %d channel %d: %s", block[0]&0x3F, block[1]&0x3F, text)
+	return rest, alarm
 }

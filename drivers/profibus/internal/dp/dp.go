@@ -1,4 +1,4 @@
-// Package dp is PROFIBUS DP-V0: its data formats, a slave, and a master's dealings
+// Package dp is PROFIBUS DP-V0 and DP-V1: its data formats, a slave, and a master's dealings
 // with one slave. It does no I/O.
 package dp
 
@@ -108,8 +108,7 @@ func ParseParameters(b []byte) (Parameters, error) {
 // step returns the watchdog's unit. The first user byte can shorten it, but only where
 // it also switches DP-V1 on is it sure not to be the maker's own.
 func (p Parameters) step() time.Duration {
-	const v1Enabled, shortBase = 0x80, 0x04
-	if len(p.User) >= 3 && p.User[0]&(v1Enabled|shortBase) == v1Enabled|shortBase {
+	if p.V1() && p.User[0]&ShortWatchdog != 0 {
 		return time.Millisecond
 	}
 	return WatchdogStep
@@ -141,41 +140,82 @@ const (
 	cfgLength, specialLength    = 0x0F, 0x3F
 )
 
+// Area is one direction of a configuration identifier.
+type Area struct {
+	Size  int
+	Words bool
+}
+
+// Identifier is one entry of a configuration. A diagnosis counts these, not the modules of a
+// GSD file, which may have several each.
+type Identifier struct{ Inputs, Outputs Area }
+
+// NextIdentifier decodes the identifier that cfg begins with, and returns what follows it.
+func NextIdentifier(cfg []byte) (id Identifier, rest []byte, err error) {
+	area := func(b, mask byte) Area {
+		return Area{(int(b&mask) + 1) * (1 + int(b&cfgWords)/cfgWords), b&cfgWords != 0}
+	}
+	head, rest := cfg[0], cfg[1:]
+	if head&cfgInput != 0 {
+		id.Inputs = area(head, cfgLength)
+	}
+	if head&cfgOutput != 0 {
+		id.Outputs = area(head, cfgLength)
+	}
+	if head&(cfgInput|cfgOutput) != 0 {
+		return id, rest, nil
+	}
+	vendor := int(head&cfgLength) % cfgLength // 15 also means none
+	if int(head>>7)+int(head>>6&1)+vendor > len(rest) {
+		return id, nil, fmt.Errorf("the configuration ends inside the module that starts with %02X", head)
+	}
+	if head&specialOutput != 0 {
+		id.Outputs, rest = area(rest[0], specialLength), rest[1:]
+	}
+	if head&specialInput != 0 {
+		id.Inputs, rest = area(rest[0], specialLength), rest[1:]
+	}
+	return id, rest[vendor:], nil
+}
+
 // ParseConfig adds up the modules in Chk_Cfg's data.
 func ParseConfig(cfg []byte) (s Sizes, err error) {
 	if len(cfg) == 0 || len(cfg) > MaxData {
 		return s, fmt.Errorf("a configuration has 1 to %d bytes, not %d", MaxData, len(cfg))
 	}
-	size := func(b, mask byte) int { return (int(b&mask) + 1) * (1 + int(b&cfgWords)/cfgWords) }
-	for at := 0; at < len(cfg); at++ {
-		head := cfg[at]
-		if head&cfgInput != 0 {
-			s.Inputs += size(head, cfgLength)
+	for len(cfg) > 0 {
+		var id Identifier
+		if id, cfg, err = NextIdentifier(cfg); err != nil {
+			return s, err
 		}
-		if head&cfgOutput != 0 {
-			s.Outputs += size(head, cfgLength)
-		}
-		if head&(cfgInput|cfgOutput) != 0 {
-			continue
-		}
-		vendor := int(head&cfgLength) % cfgLength // 15 also means none
-		if at+int(head>>7)+int(head>>6&1)+vendor >= len(cfg) {
-			return s, fmt.Errorf("the configuration ends inside the module that starts with %02X", head)
-		}
-		if head&specialOutput != 0 {
-			at++
-			s.Outputs += size(cfg[at], specialLength)
-		}
-		if head&specialInput != 0 {
-			at++
-			s.Inputs += size(cfg[at], specialLength)
-		}
-		at += vendor
+		s.Inputs, s.Outputs = s.Inputs+id.Inputs.Size, s.Outputs+id.Outputs.Size
 	}
 	if s.Inputs > MaxData || s.Outputs > MaxData {
 		return s, fmt.Errorf("the configuration has %v, and the limit is %d each way", s, MaxData)
 	}
 	return s, nil
+}
+
+// MaxModule is the most bytes that one identifier can have each way, whatever their number.
+const MaxModule = specialLength + 1
+
+// Module returns one identifier of these sizes, which the master must transfer in one piece.
+func (s Sizes) Module() []byte {
+	const consistent = 0x80
+	length := func(size int) byte { return consistent | byte(size-1) }
+	switch short := max(s.Inputs, s.Outputs) <= cfgLength+1; {
+	case short && s.Outputs == 0:
+		return []byte{cfgInput | length(s.Inputs)}
+	case short && s.Inputs == 0:
+		return []byte{cfgOutput | length(s.Outputs)}
+	case short && s.Inputs == s.Outputs:
+		return []byte{cfgInput | cfgOutput | length(s.Inputs)}
+	case s.Outputs == 0:
+		return []byte{specialInput, length(s.Inputs)}
+	case s.Inputs == 0:
+		return []byte{specialOutput, length(s.Outputs)}
+	}
+	return []byte{specialInput | specialOutput, length(s.Outputs), length(s.Inputs)}
 }
 
 // Config returns the plainest configuration with these sizes, outputs first.

@@ -3,8 +3,11 @@ package dp
 import (
 	"bytes"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/fdl"
+	"github.com/fieldgw/fieldgw/frame"
 )
 
 // Event is what a reply, or the lack of one, meant.
@@ -38,14 +41,31 @@ type Poller struct {
 	Prm, Cfg        []byte
 	Sizes           Sizes
 
-	// Diagnosis is the last one read, and Faults the verdict that goes with Refused.
+	// Diagnosis is the last one read, without its alarm, and Faults the verdict that goes with Refused.
 	Diagnosis []byte
-	Faults    Status
+	// Alarms wait for the caller, who takes them from the front.
+	Alarms []Alarm
+	Faults Status
 	// Complaint says why the slave is not running.
 	Complaint string
 
 	step step
+	// A step that gets no positive answer ends after some tries and some time. The time
+	// doubles at each failure, as a slave may really need long.
+	tries     int
+	giveUpAt  frame.Time
+	stalls    int
+	announced bool  // the slave has said that its diagnosis is new
+	lastAlarm Alarm // which may stay in the diagnosis
 }
+
+const (
+	leastTries = 3
+	stepTime   = 2 * time.Second
+	maxStalls  = 5
+	// maxAlarms is twice as many as a slave may have unacknowledged.
+	maxAlarms = 64
+)
 
 // Running reports whether the start-up is over.
 func (p *Poller) Running() bool { return p.step >= exchange }
@@ -54,7 +74,7 @@ func (p *Poller) Running() bool { return p.step >= exchange }
 func (p *Poller) Exchanging() bool { return p.step == exchange }
 
 // Restart begins the start-up anew.
-func (p *Poller) Restart() { p.step = find }
+func (p *Poller) Restart() { p.step, p.tries, p.Alarms, p.lastAlarm = find, 0, nil, nil }
 
 // Request returns the next request.
 func (p *Poller) Request(outputs []byte) fdl.Telegram {
@@ -73,29 +93,77 @@ func (p *Poller) Request(outputs []byte) fdl.Telegram {
 }
 
 // Confirm takes the reply to the last request, or nil if there was none.
-func (p *Poller) Confirm(reply *fdl.Telegram) Event {
+func (p *Poller) Confirm(reply *fdl.Telegram, now frame.Time) Event {
 	if reply == nil {
 		return p.end(Lost, "it does not answer")
 	}
-	switch p.step {
-	case sendPrm, sendCfg: // the verdict is in the next diagnosis
+	before := p.step
+	event := p.advance(reply, now)
+	if p.step != before {
+		p.tries = 0
+	}
+	return event
+}
+
+func (p *Poller) advance(reply *fdl.Telegram, now frame.Time) Event {
+	status := reply.FC.Function()
+	switch acknowledged := len(reply.Data) == 0 && (status == fdl.OK || status == fdl.NR); {
+	case p.step == exchange:
+		return p.exchanged(reply)
+	case p.step == askConfig:
+		return p.explainConfig(reply.Data)
+	case (p.step == sendPrm || p.step == sendCfg) && acknowledged: // the verdict is in the next diagnosis
 		p.step++
 		return Progress
-	case askConfig:
-		return p.explainConfig(reply.Data)
-	case exchange:
-		return p.exchanged(reply)
+	case p.step == sendPrm || p.step == sendCfg, status == fdl.RR, acknowledged:
+		return p.wait(now, fmt.Sprintf("it answers %s with %s", serviceNames[p.Request(nil).DSAP], replyWords(reply)))
 	}
 	d, ok := ParseDiagnosis(reply.Data)
 	if !ok || reply.SSAP != SlaveDiag {
 		return p.refuse(NotSupported, "it gives no diagnosis, so it is no DP slave")
 	}
-	p.Diagnosis = append(p.Diagnosis[:0], reply.Data...)
-	return p.diagnosed(d)
+	p.Note(d)
+	return p.diagnosed(d, now)
+}
+
+func replyWords(reply *fdl.Telegram) string {
+	if reply.Start == fdl.SC {
+		return "no data"
+	}
+	return reply.FC.Function().Name()
+}
+
+// Note takes a diagnosis, also one that another request of this master's has fetched: the
+// slave will not announce it again.
+func (p *Poller) Note(d Diagnosis) {
+	if prm, _ := ParseParameters(p.Prm); prm.V1() && d.Master == p.Master && d.Status&PrmReq == 0 {
+		var alarm Alarm
+		d, alarm = d.WithoutAlarm()
+		if alarm != nil && (p.announced || !bytes.Equal(alarm, p.lastAlarm)) && len(p.Alarms) < maxAlarms &&
+			!slices.ContainsFunc(p.Alarms, func(a Alarm) bool { return bytes.Equal(a, alarm) }) {
+			p.Alarms = append(p.Alarms, bytes.Clone(alarm))
+		}
+		p.lastAlarm, p.announced = bytes.Clone(alarm), false
+	}
+	p.Diagnosis = d.Append(p.Diagnosis[:0])
+}
+
+// wait stays at a step that has had no positive answer, until its time is over.
+func (p *Poller) wait(now frame.Time, complaint string) Event {
+	if p.tries++; p.tries == 1 {
+		p.giveUpAt = now.Add(stepTime << p.stalls)
+	}
+	if p.tries < leastTries || now < p.giveUpAt {
+		p.Complaint = complaint
+		return NoData
+	}
+	p.stalls = min(p.stalls+1, maxStalls)
+	return p.end(Restarted, complaint+", so its start-up begins again")
 }
 
 func (p *Poller) end(event Event, complaint string) Event {
-	p.step, p.Complaint = find, complaint
+	p.Restart()
+	p.Complaint = complaint
 	return event
 }
 
@@ -104,7 +172,7 @@ func (p *Poller) refuse(faults Status, format string, args ...any) Event {
 	return p.end(Refused, fmt.Sprintf(format, args...))
 }
 
-func (p *Poller) diagnosed(d Diagnosis) Event {
+func (p *Poller) diagnosed(d Diagnosis, now frame.Time) Event {
 	prm, _ := ParseParameters(p.Prm) // whoever set them has checked them
 	switch {
 	case d.Ident != prm.Ident && d.Ident != 0: // some simulated slaves have none
@@ -119,11 +187,13 @@ func (p *Poller) diagnosed(d Diagnosis) Event {
 		p.step = askConfig
 	case d.Status&PrmReq != 0:
 		return p.end(Restarted, "it asks for parameters again")
-	case d.Status&(NotReady|StatDiag) != 0:
-		p.Complaint = "it is not ready, or has no valid data"
+	case d.Status&NotReady != 0:
+		return p.wait(now, "it is not ready")
+	case d.Status&StatDiag != 0: // a positive answer: it asks to be left so until it has data
+		p.tries, p.Complaint = 0, "it has no valid data"
 		return NoData
 	default:
-		p.step, p.Complaint = exchange, ""
+		p.step, p.stalls = exchange, 0
 	}
 	return Progress
 }
@@ -140,11 +210,11 @@ func (p *Poller) exchanged(reply *fdl.Telegram) Event {
 	switch status := reply.FC.Function(); {
 	case reply.Start == fdl.SC, status == fdl.DL, status == fdl.NR, status == fdl.OK:
 	case status == fdl.DH:
-		p.step = readDiagnosis
+		p.step, p.announced = readDiagnosis, true
 	case status == fdl.RS:
 		return p.end(Restarted, "it has left data exchange, as after a reset or its watchdog")
 	default:
-		p.step = readDiagnosis
+		p.step, p.Complaint = readDiagnosis, "it answers Data_Exchange with "+replyWords(reply)
 		return NoData
 	}
 	if p.Sizes.Inputs == 0 {
@@ -153,5 +223,6 @@ func (p *Poller) exchanged(reply *fdl.Telegram) Event {
 	if len(reply.Data) != p.Sizes.Inputs {
 		return p.refuse(CfgFault, "it sends %d input bytes, but %d are configured", len(reply.Data), p.Sizes.Inputs)
 	}
+	p.Complaint = ""
 	return Exchanged
 }

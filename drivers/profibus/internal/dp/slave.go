@@ -2,7 +2,9 @@ package dp
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
+	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/fdl"
 	"github.com/fieldgw/fieldgw/frame"
@@ -18,6 +20,9 @@ type Device interface {
 	// Outputs is given the outputs in force, at every exchange and whenever they change.
 	// When they are not valid, they are zeros.
 	Outputs(data []byte, valid bool, now frame.Time)
+	// Acyclic answers a request or a poll of DP-V1: of class 2 from any master, and of class 1
+	// from the slave's own.
+	Acyclic(t *fdl.Telegram, now frame.Time) fdl.Telegram
 	// Released says that the slave has lost its master.
 	Released(now frame.Time)
 }
@@ -37,7 +42,7 @@ func (s SlaveState) String() string {
 	return [...]string{"waiting for parameters", "waiting for its configuration", "starting", "exchanging data"}[s]
 }
 
-// Slave is a DP-V0 slave. Set Ident, Config and Device before its first use.
+// Slave is a DP slave. Set Ident, Config and Device before its first use.
 type Slave struct {
 	Ident uint16
 	// Config is the answer to Get_Cfg; an accepted Chk_Cfg replaces it.
@@ -56,31 +61,60 @@ type Slave struct {
 	Syncs           byte
 	// FailSafe says that the last exchange had no outputs, as in a master's Clear state.
 	FailSafe bool
+	// V1 says that the master has switched DP-V1 on, and Alarms are the kinds that it takes.
+	V1     bool
+	Alarms byte
+	// Deserted says that a master without a watchdog has stopped polling.
+	Deserted bool
 
 	prm        []byte
 	faults     Status
 	minTSDR    byte
 	watchdogAt frame.Time
+	polledAt   frame.Time
+	gaps       [2]time.Duration // between the last three requests of the master
 
 	received, outputs []byte // the newest from the master, and those in force
 	frozen            bool
 	frozenInputs      []byte
 
 	device Diagnosis
-	unread bool // the master has yet to fetch it
+	unread bool  // the master has yet to fetch it
+	alarm  Alarm // which it is shown once
 	reply  []byte
 }
 
-// Watch runs the watchdog, and returns when to call it again.
+// leastSilence is the shortest silence of a master without a watchdog that counts as its failure.
+const leastSilence = time.Second
+
+// Watch runs the watchdog, and returns when to call it again. If the master has set none, a long
+// silence still makes the outputs safe, but the master need not start the slave anew.
 func (s *Slave) Watch(now frame.Time) (expired bool, next frame.Time) {
-	if s.State == WaitPrm || s.Parameters.Watchdog == 0 {
+	switch {
+	case s.State == WaitPrm || s.Deserted:
 		return false, frame.Never
-	}
-	if now < s.watchdogAt {
+	case now < s.watchdogAt:
 		return false, s.watchdogAt
+	case s.Parameters.Watchdog > 0:
+		s.Reset(0, fmt.Sprintf("master %d was silent for the watchdog time of %v", s.Master, s.Parameters.Watchdog), now)
+		return true, frame.Never
 	}
-	s.Reset(0, fmt.Sprintf("master %d was silent for the watchdog time of %v", s.Master, s.Parameters.Watchdog), now)
+	if s.Deserted = true; s.State == DataExch {
+		s.makeSafe(now)
+	}
+	s.Complaint = fmt.Sprintf("master %d has stopped polling it, so its outputs are not valid; check the PLC and the cable", s.Master)
 	return true, frame.Never
+}
+
+func (s *Slave) polled(now frame.Time) {
+	if s.Deserted {
+		s.Deserted, s.Complaint = false, ""
+	}
+	if s.polledAt != 0 {
+		s.gaps = [2]time.Duration{s.gaps[1], now.Sub(s.polledAt)}
+	}
+	// Two long gaps in a row are a slow master. One is an outage, which must not raise the limit.
+	s.polledAt, s.watchdogAt = now, now.Add(cmp.Or(s.Parameters.Watchdog, max(leastSilence, 4*min(s.gaps[0], s.gaps[1]))))
 }
 
 // Reset makes the outputs safe and asks for parameters, with the given faults shown.
@@ -97,7 +131,7 @@ func (s *Slave) stop(next SlaveState, now frame.Time) {
 	if s.State == DataExch {
 		s.makeSafe(now)
 	}
-	s.State, s.Synced, s.Cleared, s.FailSafe, s.frozen = next, false, false, false, false
+	s.State, s.Synced, s.Cleared, s.FailSafe, s.frozen, s.Deserted, s.alarm = next, false, false, false, false, false, nil
 }
 
 func (s *Slave) makeSafe(now frame.Time) {
@@ -115,6 +149,12 @@ func (s *Slave) Report(status Status, blocks []byte) {
 	}
 }
 
+// Raise shows the master an alarm, in the next diagnosis that it fetches.
+func (s *Slave) Raise(alarm Alarm) { s.alarm, s.unread = bytes.Clone(alarm), true }
+
+// Unread reports whether the master has yet to fetch a changed diagnosis.
+func (s *Slave) Unread() bool { return s.unread }
+
 // Answer serves a request.
 func (s *Slave) Answer(t *fdl.Telegram, now frame.Time) fdl.Answer {
 	s.Watch(now)
@@ -122,6 +162,8 @@ func (s *Slave) Answer(t *fdl.Telegram, now frame.Time) fdl.Answer {
 	switch exchanging := s.State == DataExch; {
 	case !t.FC.IsSRD() || t.Segmented:
 		answer.Reply = t.Reply(fdl.RS, nil)
+	case IsClass2(t.DSAP), (t.DSAP == Class1 || t.DSAP == AlarmSAP) && exchanging && s.V1 && t.SA == s.Master:
+		answer.Reply = s.Device.Acyclic(t, now)
 	case t.DSAP == SlaveDiag:
 		answer.Reply = t.Reply(fdl.DL, s.diagnose(t.SA))
 	case t.DSAP == SetPrm:
@@ -145,8 +187,8 @@ func (s *Slave) Answer(t *fdl.Telegram, now frame.Time) fdl.Answer {
 	default:
 		answer.Reply = t.Reply(fdl.RS, nil)
 	}
-	if s.State != WaitPrm && t.SA == s.Master && s.Parameters.Watchdog > 0 {
-		s.watchdogAt = now.Add(s.Parameters.Watchdog)
+	if s.State != WaitPrm && t.SA == s.Master {
+		s.polled(now)
 		answer.Until = min(answer.Until, s.watchdogAt)
 	}
 	answer.MinTSDR = int(s.minTSDR)
@@ -175,8 +217,13 @@ func (s *Slave) diagnose(asker byte) []byte {
 	if s.State == WaitPrm {
 		d.Master = NoMaster
 	}
-	s.unread = s.unread && asker != s.Master
 	s.reply = d.Append(s.reply[:0])
+	if asker == s.Master {
+		if len(s.reply)+len(s.alarm) > MaxData { // the alarm matters more, as the slave waits for its acknowledgement
+			s.reply = Diagnosis{d.Status | overflow, d.Master, d.Ident, nil}.Append(s.reply[:0])
+		}
+		s.reply, s.unread, s.alarm = append(s.reply, s.alarm...), false, nil
+	}
 	return s.reply
 }
 
@@ -197,6 +244,7 @@ func (s *Slave) setParameters(t *fdl.Telegram, now frame.Time) {
 	default:
 		s.stop(WaitCfg, now)
 		s.setMinTSDR(p.MinTSDR)
+		s.V1, s.Alarms = p.V1(), p.Alarms()
 		s.prm, p.User = append(s.prm[:0], t.Data...), nil
 		s.Master, s.Parameters, s.faults = t.SA, p, 0
 	}

@@ -86,13 +86,17 @@ var functionNames = map[Control]string{
 	RDH: "RDH (data, high priority; request not taken)",
 }
 
+// Name returns the function in words.
+func (c Control) Name() string {
+	if name, known := functionNames[c.Function()]; known {
+		return name
+	}
+	return fmt.Sprintf("reserved function %X", byte(c&0x0F))
+}
+
 // String returns the function and the upper bits in words.
 func (c Control) String() string {
-	name, known := functionNames[c.Function()]
-	if !known {
-		name = fmt.Sprintf("reserved function %X", byte(c&0x0F))
-	}
-	words := []string{name}
+	words := []string{c.Name()}
 	switch {
 	case c&Request == 0:
 		words = append(words, [...]string{"from a slave", "from a master that is not ready",

@@ -103,7 +103,7 @@ func (s *Station) dueReply(now frame.Time) (out []byte, next frame.Time) {
 		return nil, frame.Never
 	}
 	m := s.owed
-	if earliest := s.quietAt.Add(s.Bits(max(m.minTSDR, MinTSDR))); now < earliest {
+	if earliest := s.quietAt.Add(s.Bits(max(m.minTSDR, s.LeastPause, MinTSDR))); now < earliest {
 		return nil, earliest
 	}
 	s.OwnReplies.Observe(now.Sub(s.owedSince))

@@ -44,8 +44,9 @@ type ring struct {
 	visit              uint32
 	tokenAt, holdUntil frame.Time
 	rotation           time.Duration
-	cycles             int // in this visit
-	attempts           int // at claiming or passing
+	patience           time.Duration // for a reply, or for the next master to use the token
+	cycles             int           // in this visit
+	attempts           int           // at claiming or passing
 	token              [3]byte
 	losing             bool
 
@@ -69,6 +70,9 @@ func (s *Station) Masters() []byte { return s.las.list() }
 
 // Rotation returns how long the token last took to come round.
 func (s *Station) Rotation() time.Duration { return s.rotation }
+
+// Sending reports whether a telegram of this station's, or of another's, is still on the line.
+func (s *Station) Sending(now frame.Time) bool { return now < s.quietAt }
 
 // LoseToken makes the station drop the token when it next has it.
 func (s *Station) LoseToken() { s.losing = true }
@@ -152,6 +156,7 @@ func (s *Station) takeToken(now frame.Time) {
 	}
 	s.counter.Count("tokens", 1)
 	s.las.add(s.Address)
+	s.setPatience()
 	s.holdUntil = s.tokenAt.Add(s.Bits(s.TTR))
 	if s.Hold > 0 {
 		s.holdUntil = min(s.holdUntil, now.Add(s.Hold))
@@ -187,12 +192,29 @@ func (s *Station) runRing(now frame.Time) (out []byte, next frame.Time) {
 
 func (s *Station) dueAt() frame.Time {
 	switch s.state {
-	case listen, activeIdle: // the lowest address is first
-		return max(s.quietAt, s.mutedUntil).Add(time.Duration(6+2*int(s.Address)) * s.slot)
+	case listen, activeIdle: // the lowest address is first, and early enough for the next to hear it
+		return max(s.quietAt, s.mutedUntil).Add(s.tokenTimeout(s.Address) + time.Duration(1+int(s.Address))*s.ReceiveDelay)
 	case awaitReply, checkPass:
-		return s.quietAt.Add(max(s.slot, s.idle))
+		return s.quietAt.Add(max(s.patience, s.idle))
 	}
 	return s.quietAt.Add(s.pause)
+}
+
+// tokenTimeout is the silence after which the standard lets a master claim the token.
+func (s *Station) tokenTimeout(address byte) time.Duration {
+	return time.Duration(6+2*int(address)) * s.slot
+}
+
+// setPatience allows for the receiver's delay, but never so far that another master would
+// take the silence for a lost token.
+func (s *Station) setPatience() {
+	s.patience = s.slot + s.ReceiveDelay
+	for address, present := range &s.las {
+		if present && byte(address) != s.Address {
+			s.patience = min(s.patience, s.tokenTimeout(byte(address))-s.slot)
+			return
+		}
+	}
 }
 
 // recoverToken ends a silence. A member of the ring carries on with the masters it

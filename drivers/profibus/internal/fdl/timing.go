@@ -54,14 +54,19 @@ func (r *Rate) TokenBits() int { return 3*CharacterBits + r.IdleBits() }
 
 // CycleBits is the longest that a request and its reply take without a retry, given
 // their data units.
-func (r *Rate) CycleBits(request, reply int) int {
+func (r *Parameters) CycleBits(request, reply int) int {
 	const framing = MaxTelegram - MaxDataUnit
-	return (2*framing+request+reply)*CharacterBits + r.MaxTSDR + r.IdleBits()
+	return (2*framing+request+reply)*CharacterBits + max(r.MaxTSDR, r.LeastPause) + r.IdleBits() + r.InBits(r.ReceiveDelay)
 }
 
 // UnansweredBits is what one attempt at a request takes that gets no reply.
-func (r *Rate) UnansweredBits(request int) int {
-	return (MaxTelegram-MaxDataUnit+request)*CharacterBits + r.Slot
+func (r *Parameters) UnansweredBits(request int) int {
+	return (MaxTelegram-MaxDataUnit+request)*CharacterBits + r.Slot + r.InBits(r.ReceiveDelay)
+}
+
+// BroadcastBits is what a request takes that wants no reply.
+func (r *Rate) BroadcastBits(request int) int {
+	return (MaxTelegram-MaxDataUnit+request)*CharacterBits + max(r.MaxTSDR, r.IdleBits())
 }
 
 // Parameters are a station's settings.
@@ -80,6 +85,11 @@ type Parameters struct {
 	Hold time.Duration
 	// Silence is how long the rest of a telegram is waited for.
 	Silence time.Duration
+	// ReceiveDelay is how long the adapter may hold characters before the station hears of
+	// them. A master waits that much longer before it takes the line for silent.
+	ReceiveDelay time.Duration
+	// LeastPause is the least time before this station's replies, in bit times.
+	LeastPause int
 	// Uncertainty is how much earlier than its stated time input may have arrived.
 	// Replies keep that far from the end of the slot time.
 	Uncertainty time.Duration
