@@ -3,6 +3,7 @@ package serial
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -13,12 +14,13 @@ import (
 // Port is an open serial device, and a medium.Conn. Any error from Read or Write
 // means that the device is lost: return it from Poll, and the SDK opens it anew.
 type Port struct {
-	host   *sdk.Host
-	device string
-	fd     int
-	notes  []string
-	marks  unmarker
-	buffer [4096]byte
+	host            *sdk.Host
+	device          string
+	fd              int
+	notes, warnings []string
+	held            time.Duration
+	marks           unmarker
+	buffer          [4096]byte
 }
 
 // Open takes the device for this process alone, sets it up and discards what was
@@ -41,6 +43,12 @@ func Open(host *sdk.Host, c Config) (*Port, error) {
 
 // Notes returns what the adapter refused without harm, for the port's status.
 func (p *Port) Notes() []string { return p.notes }
+
+// Warnings returns what is wrong with the adapter, though it can be used.
+func (p *Port) Warnings() []string { return p.warnings }
+
+// ReceiveDelay returns how long the device is known to hold input before it tells of it, or 0.
+func (p *Port) ReceiveDelay() time.Duration { return p.held }
 
 // Read implements medium.Conn. At is the time of the call: a UART keeps no times.
 func (p *Port) Read(packets []medium.Packet) (int, error) {

@@ -110,11 +110,13 @@ func TestSettingsThatTheAdapterChangedAreRefused(t *testing.T) {
 		{19200, 19200, unix.PARENB, pc, "<nil>"},
 		{12000000, 9600, unix.PARENB, uartSettings{}, "would use 9600"},
 		{93750, 93750, unix.PARENB, pc, "would use 115200"},
+		{93750, 93750, unix.PARENB, uartSettings{kind: uart16550A, baudBase: 1500000}, "<nil>"},
+		{187500, 187500, unix.PARENB, uartSettings{kind: uart16550A, baudBase: 115200}, "would use 115200"}, // mapped into memory
 		{19200, 19200, 0, uartSettings{}, "parity"},
 	} {
 		config := lineConfig("")
 		config.Baud = c.asked
-		if err := verify(config, &unix.Termios{Cflag: c.flags, Ospeed: uint32(c.got)}, &c.uart, false); !strings.Contains(fmt.Sprint(err), c.want) {
+		if err := verify(config, &unix.Termios{Cflag: c.flags, Ospeed: uint32(c.got)}, &c.uart, dividesClock(&c.uart, ""), false); !strings.Contains(fmt.Sprint(err), c.want) {
 			t.Errorf("%+v: %v", c, err)
 		}
 	}

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"math"
 	"os"
-	"strconv"
-	"strings"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -14,9 +12,9 @@ import (
 
 // rs485Settings is the kernel's struct serial_rs485.
 type rs485Settings struct {
-	flags uint32
-	_, _  uint32 // delays before and after sending, in milliseconds: too coarse for any fieldbus
-	_     [5]uint32
+	flags                   uint32
+	delayBefore, delayAfter uint32 // sending, in milliseconds
+	_                       [5]uint32
 }
 
 // uartSettings is the kernel's struct serial_struct.
@@ -75,7 +73,8 @@ func (p *Port) setUp(c Config) error {
 	}
 	var uart uartSettings
 	isUART := ioctl(p.fd, unix.TIOCGSERIAL, &uart) == nil
-	if err := verify(c, settings, &uart, pseudo); err != nil {
+	folder := fmt.Sprintf("/sys/dev/char/%d:%d", major, minor)
+	if err := verify(c, settings, &uart, dividesClock(&uart, kernelDriver(folder)), pseudo); err != nil {
 		return err
 	}
 	if err := p.setRS485(c, pseudo); err != nil {
@@ -85,7 +84,8 @@ func (p *Port) setUp(c Config) error {
 		uart.flags |= uartLowLatency
 		_ = ioctl(p.fd, unix.TIOCSSERIAL, &uart) // what counts is the timer, which is read next
 	}
-	p.shortenLatency(fmt.Sprintf("/sys/dev/char/%d:%d/device/latency_timer", major, minor))
+	p.shortenLatency(folder + "/device/latency_timer")
+	p.inspect(c, folder)
 	return unix.IoctlSetInt(p.fd, unix.TCFLSH, unix.TCIFLUSH)
 }
 
@@ -105,10 +105,10 @@ func rawSettings(c Config, keep uint32) unix.Termios {
 
 // verify compares what the adapter took with what was asked: drivers round or fall
 // back without a word. A pseudo-terminal has no line, and always clears parity.
-func verify(c Config, got *unix.Termios, uart *uartSettings, pseudo bool) error {
+func verify(c Config, got *unix.Termios, uart *uartSettings, divides, pseudo bool) error {
 	rate := float64(got.Ospeed)
-	if uart.kind > 0 && uart.kind <= uart16550A && uart.ioPort != 0 && uart.baudBase > 0 && rate > 0 {
-		// A PC's UART reports the rate that was asked for, whatever its divisor makes of it.
+	if divides && rate > 0 {
+		// An 8250 reports the rate that was asked for, whatever its divisor makes of it.
 		rate = float64(uart.baudBase) / max(1, math.Round(float64(uart.baudBase)/rate))
 	}
 	if math.Abs(rate-float64(c.Baud)) > c.Tolerance*float64(c.Baud) {
@@ -128,8 +128,12 @@ func (p *Port) setRS485(c Config, pseudo bool) error {
 	var settings rs485Settings
 	err := ioctl(p.fd, unix.TIOCGRS485, &settings)
 	if err == nil {
-		settings = rs485Settings{flags: rs485Flags(c, settings.flags)}
+		settings.flags = rs485Flags(c, settings.flags) // the delays are the board's, and stay
 		err = ioctl(p.fd, unix.TIOCSRS485, &settings)
+	}
+	if err == nil && settings.delayBefore+settings.delayAfter > 0 {
+		p.notes = append(p.notes, fmt.Sprintf("the board keeps the transmitter on for %d ms before and %d ms after sending; a reply that begins sooner is lost",
+			settings.delayBefore, settings.delayAfter))
 	}
 	if err == nil && settings.flags&rs485Enabled == 0 { // the kernel writes back what it took
 		err = errors.ErrUnsupported
@@ -161,11 +165,7 @@ func rs485Flags(c Config, flags uint32) uint32 {
 
 // shortenLatency sets the time for which a USB adapter holds input, if it has one.
 func (p *Port) shortenLatency(timer string) {
-	content, err := os.ReadFile(timer)
-	if err != nil {
-		return
-	}
-	if millis, _ := strconv.Atoi(strings.TrimSpace(string(content))); millis > 1 {
+	if millis := readNumber(timer); millis > 1 {
 		if err := os.WriteFile(timer, []byte("1"), 0); err != nil {
 			p.notes = append(p.notes, fmt.Sprintf("the adapter holds input for %d ms, and that could not be shortened: %v", millis, err))
 		}
