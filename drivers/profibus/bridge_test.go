@@ -190,7 +190,7 @@ func eachMoment(t *testing.T, fault func(p *plant, stale, farCycle time.Duration
 			p := newPlant(newWorld(t, seed), 0, delay, "", "watchdog = '300ms'").start()
 			p.run(time.Duration(p.random.IntN(40_000)) * time.Microsecond)
 			stale := p.gauge(p.near, "stale_us")
-			if want := max(100*time.Millisecond, 6*delay); stale < want || stale > want+30*time.Millisecond {
+			if want := max(100*time.Millisecond, 6*delay); stale < want || stale > want+60*time.Millisecond {
 				t.Fatalf("stale is %v on a link of %v", stale, delay)
 			}
 			fault(p, stale, p.far.port.duty.(*proxy).farCycle())

@@ -102,6 +102,8 @@ type segment struct {
 	asked   bool // the last telegram wants a reply
 	// lenient lets stations collide, and two hold the token.
 	lenient bool
+	// scripted is a station that the test plays: it returns its reply, if it has one.
+	scripted func(t *fdl.Telegram) (reply string)
 	// spoil may change a telegram on its way, or mark it as damaged.
 	spoil func(raw []byte) (damaged bool)
 	// watch sees each telegram as it was sent.
@@ -136,6 +138,15 @@ func (s *segment) check(raw []byte) {
 	if s.asked = t.IsRequest() && t.FC.WantsReply(); s.watch != nil {
 		s.watch(&t)
 	}
+	if s.scripted == nil || !t.IsRequest() {
+		return
+	}
+	if reply := s.scripted(&t); reply != "" {
+		s.at(s.now.Add(s.rate.Bits(len(raw)*fdl.CharacterBits+2*fdl.MinTSDR)), func() {
+			s.check(unhex(s.t, reply))
+			s.carry(nil, unhex(s.t, reply))
+		})
+	}
 }
 
 // carry lets the others hear the first character alone, and the rest cut at random.
@@ -143,13 +154,18 @@ func (s *segment) carry(from *node, raw []byte) {
 	raw = bytes.Clone(raw)
 	damaged := s.now < s.quietAt
 	damaged = s.spoil != nil && s.spoil(raw) || damaged
+	for _, n := range s.nodes {
+		if n.adapter != nil && (n != from || n.echoes) {
+			n.adapter.receive(n, raw, damaged)
+		}
+	}
 	for done, size := 0, 1; done < len(raw); done, size = done+size, 1+s.random.IntN(12) {
 		size = min(size, len(raw)-done)
 		packet := medium.Packet{Data: raw[done : done+size], At: s.now.Add(s.rate.Bits((done + size) * fdl.CharacterBits))}
 		packet.Damaged, s.quietAt = damaged && done+size == len(raw), max(s.quietAt, packet.At)
 		s.at(packet.At, func() {
 			for _, n := range s.nodes {
-				if n.runner != nil && (n != from || n.echoes) {
+				if n.runner != nil && (n != from || n.echoes) && n.adapter == nil {
 					n.inbox, n.pollAt = append(n.inbox, packet), s.now
 				}
 			}
@@ -177,6 +193,7 @@ type node struct {
 	inbox    []medium.Packet
 	echoes   bool
 	realTime bool
+	adapter  *adapter // nil for one that holds nothing back
 
 	received []frame.Frame // events
 	images   map[uint32]frame.Frame
@@ -237,8 +254,16 @@ func (n *node) Read(packets []medium.Packet) (int, error) {
 }
 
 func (n *node) Write(packets []medium.Packet) (int, error) {
-	n.check(packets[0].Data)
-	n.carry(n, packets[0].Data)
+	raw := bytes.Clone(packets[0].Data)
+	begin := func() {
+		n.check(raw)
+		n.carry(n, raw)
+	}
+	if n.adapter != nil && n.adapter.frame > 0 {
+		n.at(n.adapter.nextFrame(n.now), begin)
+	} else {
+		begin()
+	}
 	return 1, nil
 }
 

@@ -3,6 +3,7 @@ package profibus
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -30,6 +31,11 @@ const (
 	defaultTTR    = 10_000
 	maxTTR        = 16_777_960
 	leastWatchdog = 300 * time.Millisecond
+	// fastestClaimed is the highest rate at which the driver is said to work.
+	fastestClaimed = 500_000
+	// heldCharacters is what a UART with a FIFO of 16 holds back at worst: it tells of input when
+	// the FIFO is nearly full, or after four idle characters.
+	heldCharacters = 16 + 4
 )
 
 type plan struct {
@@ -39,6 +45,8 @@ type plan struct {
 	scan bool
 	// standardSlot is the rate's slot time, which bus.Slot may replace.
 	standardSlot int
+	// askAdapter lets what the device says of itself raise bus.ReceiveDelay.
+	askAdapter bool
 
 	slaves         []*slaveConfig
 	cycle, refresh time.Duration
@@ -75,6 +83,9 @@ func readPlan(c *sdk.Config) *plan {
 	default:
 		t.IgnoreRest()
 	}
+	if p.bus.Baud > fastestClaimed && p.role != roleMonitor {
+		t.Warnf("baud", "fieldgw is not known to work above %d bit/s: Linux and a serial adapter may not keep the bus's reply times. Use a lower rate, or test it with care", fastestClaimed)
+	}
 	return p
 }
 
@@ -91,7 +102,10 @@ func (p *plan) readRate(t *sdk.Table) {
 	p.bus.Rate = rates[max(at, 0)]
 	p.standardSlot = p.bus.Slot
 	p.bus.Slot = t.Int("slot_bits", p.bus.Slot, p.bus.MaxTSDR+fdl.SlotMargin, fdl.MaxSlotBits)
-	p.bus.Silence = t.Duration("silence", 20*time.Millisecond, p.bus.Bits(fdl.SyncBits), 10*time.Second)
+	p.bus.LeastPause = t.Int("min_tsdr", fdl.MinTSDR, fdl.MinTSDR, min(math.MaxUint8, p.bus.Slot-fdl.SlotMargin))
+	p.askAdapter = !t.Has("receive_delay")
+	p.bus.ReceiveDelay = t.Duration("receive_delay", p.bus.Bits(heldCharacters*fdl.CharacterBits)+adapterDelay, 0, time.Second)
+	p.bus.Silence = t.Duration("silence", max(20*time.Millisecond, p.bus.ReceiveDelay), p.bus.Bits(fdl.SyncBits), 10*time.Second)
 }
 
 func (p *plan) readRing(t *sdk.Table) {

@@ -1,7 +1,9 @@
 package profibus
 
 import (
+	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/dp"
@@ -24,15 +26,20 @@ type slaveConfig struct {
 	prm     dp.Parameters
 	cfg     []byte
 	sizes   dp.Sizes
+	modules []*module // empty if the config gives only sizes
+	v1      bool
 
 	exactConfig bool
 	onStale     string
+	records     []*recordConfig
 
+	device      *gsd.Device // nil without a GSD file
+	safeOutputs []byte
+	diagnosis   bool // its diagnosis and alarms are delivered
 	failSafe    bool
 	minInterval time.Duration
 	patience    time.Duration // without a poll, after which it counts as failed
 	maxTSDR     int
-	texts       dp.Texts
 }
 
 func (s *slaveConfig) name() string { return s.table.Name() }
@@ -57,11 +64,16 @@ func (p *plan) readSlaves(t *sdk.Table, read func(*slaveConfig, *fdl.Parameters)
 func readServedSlave(s *slaveConfig, _ *fdl.Parameters) {
 	s.readByHand()
 	s.onStale = s.table.Enum("on_stale", staleDiagnose, staleDiagnose, staleZero, staleOffline)
+	s.readRecords()
+	s.v1 = s.table.Bool("dpv1", len(s.records) > 0)
 }
+
+// label is how events and findings name the slave.
+func (s *slaveConfig) label() string { return fmt.Sprintf("slave %s (%d)", s.name(), s.address) }
 
 func readPolledSlave(s *slaveConfig, bus *fdl.Parameters) {
 	t := s.table
-	s.prm = dp.Parameters{Mode: dp.Lock, MinTSDR: fdl.MinTSDR, Groups: byte(t.ID("groups", 0, math.MaxUint8))}
+	s.prm = dp.Parameters{Mode: dp.Lock, MinTSDR: byte(bus.LeastPause), Groups: byte(t.ID("groups", 0, math.MaxUint8))}
 	s.prm.Watchdog = t.Duration("watchdog", 0, 0, dp.MaxWatchdog)
 	if t.Bool("sync", false) {
 		s.prm.Mode |= dp.SyncReq
@@ -74,12 +86,87 @@ func readPolledSlave(s *slaveConfig, bus *fdl.Parameters) {
 	} else {
 		s.readByHand()
 		s.prm.User = t.Bytes("user_parameters")
-		s.refuse("it needs gsd, the vendor's file that defines the names", "modules", "parameters")
+		s.refuse(needsGSD, "parameters")
 	}
 	s.failSafe = t.Bool("fail_safe", s.failSafe)
+	s.readStatusBytes()
+	s.diagnosis = t.Bool("diagnosis", false)
+	if s.safeOutputs = t.Bytes("safe_outputs"); t.Has("safe_outputs") && len(s.safeOutputs) != s.sizes.Outputs && !t.Failed() {
+		t.Errorf("safe_outputs", "these are %d bytes, and the slave has %d output bytes", len(s.safeOutputs), s.sizes.Outputs)
+	}
 	if room := dp.MaxData - dp.PrmHeader; len(s.prm.User) > room {
 		t.Errorf("", "the user parameters are %d bytes long, and the limit is %d", len(s.prm.User), room)
 	}
+}
+
+const needsGSD = "it needs gsd, the vendor's file that defines the names"
+
+// readStatusBytes sets DPV1_Status_1 to 3, where the first user parameters are known to be those.
+func (s *slaveConfig) readStatusBytes() {
+	t, can := s.table, gsd.V1{Supported: s.prm.V1(), Alarms: dp.AllAlarms}
+	if s.v1 = s.prm.V1(); s.device != nil {
+		can = s.device.V1
+		s.v1 = can.Supported && (s.v1 || can.ReadWriteRequired || can.RequiredAlarms != 0 || can.ReadWrite && !choosesV1(&s.device.Parameters))
+	}
+	alarms := s.readAlarms(can.Alarms | can.RequiredAlarms)
+	s.v1 = t.Bool("dpv1", s.v1 || alarms != 0)
+	switch {
+	case s.v1 && s.device != nil && !can.Supported:
+		t.Errorf("dpv1", "the GSD file says that the device has no DP-V1: it lacks DPV1_Slave = 1")
+	case !s.v1 && alarms != 0:
+		t.Errorf("alarms", "alarms need DP-V1; remove dpv1 = false")
+	case !s.v1 && (can.ReadWriteRequired || can.RequiredAlarms != 0) && can.Supported:
+		t.Errorf("dpv1", "the GSD file says that the device does not run without DP-V1")
+	}
+	if s.device != nil && s.device.FailSafeRequired && !s.failSafe {
+		t.Warnf("fail_safe", "the GSD file says that the device requires fail-safe mode, so it will refuse its parameters; remove this key")
+	}
+	if !s.v1 && !can.Supported {
+		return
+	}
+	s.prm.User = append(s.prm.User, make([]byte, max(dp.StatusBytes-len(s.prm.User), 0))...)
+	status := s.prm.User
+	if status[0] &^= dp.FailSafe; s.failSafe {
+		status[0] |= dp.FailSafe
+	}
+	if can.BlocksRequired {
+		status[2] |= dp.Structured
+	}
+	if s.v1 {
+		status[0], status[1] = status[0]|dp.EnableV1, status[1]|alarms|can.RequiredAlarms
+	} else { // and the watchdog keeps the unit in which it is encoded
+		status[0], status[1] = status[0]&^(dp.EnableV1|dp.ShortWatchdog), status[1]&^dp.AllAlarms
+	}
+}
+
+// choosesV1 reports whether one of the device's parameters switches DP-V1 on and off.
+func choosesV1(b *gsd.Block) bool {
+	return slices.ContainsFunc(b.Fields, func(f gsd.Field) bool { return f.Offset == 0 && f.FirstBit+f.Bits >= 8 })
+}
+
+func (s *slaveConfig) readAlarms(supported byte) (bits byte) {
+	list, keys := s.table.List("alarms")
+	for _, key := range keys {
+		kind := alarmKindNamed(list.Enum(key, "", alarmKindNames()...))
+		if bits |= kind.Bit; kind.Bit&^supported != 0 {
+			list.Errorf(key, "the GSD file says that the device has no %s alarms", kind.Name)
+		}
+	}
+	return bits
+}
+
+func alarmKindNames() (names []string) {
+	for _, kind := range dp.AlarmKinds() {
+		names = append(names, kind.Name)
+	}
+	return names
+}
+
+func alarmKindNamed(name string) dp.AlarmKind {
+	if at := slices.Index(alarmKindNames(), name); at >= 0 {
+		return dp.AlarmKinds()[at]
+	}
+	return dp.AlarmKind{}
 }
 
 func (s *slaveConfig) refuse(why string, keys ...string) {
@@ -94,6 +181,11 @@ func (s *slaveConfig) readByHand() {
 	t := s.table
 	t.Require("ident")
 	s.prm.Ident = uint16(t.ID("ident", 0, math.MaxUint16))
+	if t.Has("modules") {
+		s.refuse("it cannot be used with modules, which give the configuration", "config")
+		s.readOwnModules()
+		return
+	}
 	if s.exactConfig = t.Has("config"); s.exactConfig {
 		s.setConfig("config", t.Bytes("config"))
 		return
@@ -117,138 +209,4 @@ func (s *slaveConfig) setConfig(key string, cfg []byte) {
 		t.Errorf(key, "this makes %v, but inputs and outputs say %v", sizes, stated)
 	}
 	s.cfg, s.sizes = cfg, sizes
-}
-
-func (s *slaveConfig) readFromGSD(bus *fdl.Parameters) {
-	t := s.table
-	s.refuse("it cannot be used with gsd; use modules and parameters", "config", "user_parameters")
-	content := t.ReadFile("gsd", gsd.MaxSize)
-	device, err := gsd.Parse(content)
-	if err != nil {
-		if content != nil {
-			t.Errorf("gsd", "%s: %v", t.String("gsd", ""), err)
-		}
-		t.IgnoreRest()
-		return
-	}
-	s.prm.Ident, s.failSafe, s.texts = device.Ident, device.FailSafe, device
-	s.minInterval = time.Duration(device.MinInterval) * 100 * time.Microsecond
-	if ident := t.ID("ident", uint32(device.Ident), math.MaxUint16); ident != uint32(device.Ident) {
-		t.Errorf("ident", "the GSD file is for ident 0x%04X, not 0x%04X", device.Ident, ident)
-	}
-	s.prm.User = readParameters(t, &device.Parameters)
-	cfg, count := s.readModules(device)
-	s.setConfig("modules", cfg)
-	s.checkLimits(device, count, bus)
-}
-
-func (s *slaveConfig) readModules(device *gsd.Device) (cfg []byte, count int) {
-	t := s.table
-	list, keys := t.List("modules")
-	plug := func(m *gsd.Module, parameters []byte) {
-		cfg, s.prm.User, count = append(cfg, m.Config...), append(s.prm.User, parameters...), count+1
-		if m.Safety {
-			t.Errorf("modules", "%q is a PROFIsafe module, and this master is not for safety functions", m.Name)
-		}
-	}
-	listed := map[*gsd.Module]bool{}
-	var modules []*gsd.Module
-	var parameters [][]byte
-	for _, key := range keys {
-		if m, data := readModule(list, key, device); m != nil {
-			listed[m], modules, parameters = true, append(modules, m), append(parameters, data)
-		}
-	}
-	all := len(keys) == 0 && (!device.Modular || len(device.Modules) == 1)
-	for _, m := range device.Modules {
-		if all || m.Preset && !listed[m] {
-			plug(m, m.Parameters.Defaults())
-		}
-	}
-	for i, m := range modules {
-		plug(m, parameters[i])
-	}
-	if len(keys) == 0 && !all {
-		t.Errorf("", "the device is modular; list what is plugged in, in slot order, as modules = [%q]", device.Modules[len(device.Modules)-1].Name)
-	}
-	return cfg, count
-}
-
-// readModule reads a name, or a table of name and parameters.
-func readModule(list *sdk.Table, key string, device *gsd.Device) (*gsd.Module, []byte) {
-	_, detailed := list.Value(key).(map[string]any)
-	if detailed {
-		list, key = list.Table(key), "name"
-	}
-	m, err := device.Module(list.String(key, ""))
-	switch {
-	case err != nil:
-		list.Errorf(key, "%v", err)
-		list.IgnoreRest()
-		return nil, nil
-	case detailed:
-		return m, readParameters(list, &m.Parameters)
-	}
-	return m, m.Parameters.Defaults()
-}
-
-func readParameters(owner *sdk.Table, block *gsd.Block) []byte {
-	t, data := owner.Table("parameters"), block.Defaults()
-	for _, name := range t.Keys() {
-		if err := setParameter(t, name, block, data); err != nil {
-			t.Errorf(name, "%v", err)
-		}
-	}
-	t.IgnoreRest()
-	return data
-}
-
-func setParameter(t *sdk.Table, name string, block *gsd.Block, data []byte) error {
-	field, err := block.Field(name)
-	if err != nil {
-		return err
-	}
-	var value int64
-	switch given := t.Value(name).(type) {
-	case string:
-		if value, err = field.Choose(given); err != nil {
-			return err
-		}
-	case bool:
-		value = map[bool]int64{true: 1}[given]
-	default:
-		number := t.Float(name, float64(field.Default)) // Int cannot hold an Unsigned32 everywhere
-		if value = int64(number); float64(value) != number {
-			t.Errorf(name, "found %v; it must be a whole number", number)
-			return nil
-		}
-	}
-	return field.Set(data, value)
-}
-
-func (s *slaveConfig) checkLimits(device *gsd.Device, modules int, bus *fdl.Parameters) {
-	t := s.table
-	within := func(what string, count, limit int) {
-		if limit > 0 && count > limit {
-			t.Errorf("modules", "this makes %d %s, and the device takes at most %d", count, what, limit)
-		}
-	}
-	if device.Modular {
-		within("modules", modules, device.MaxModules)
-		within("input bytes", s.sizes.Inputs, device.MaxInputs)
-		within("output bytes", s.sizes.Outputs, device.MaxOutputs)
-	}
-	within("bytes of parameters", len(s.prm.User), device.MaxUserParameters)
-	if s.prm.Mode&dp.SyncReq != 0 && !device.Sync {
-		t.Errorf("sync", "the GSD file says that the device has no Sync mode")
-	}
-	if s.prm.Mode&dp.FreezeReq != 0 && !device.Freeze {
-		t.Errorf("freeze", "the GSD file says that the device has no Freeze mode")
-	}
-	var supported bool
-	if s.maxTSDR, supported = device.Rates[bus.Name]; !supported {
-		t.Errorf("gsd", "the device does not run at %d bit/s: its file lacks %s_supp = 1", bus.Baud, bus.Name)
-	} else if least := s.maxTSDR + fdl.SlotMargin; least > bus.Slot {
-		t.Errorf("gsd", "the device may take %d bit times to reply; set the port's slot_bits to at least %d", s.maxTSDR, least)
-	}
 }

@@ -76,7 +76,8 @@ func (l *loop) Read(packets []medium.Packet) (int, error) {
 }
 
 func (l *loop) Write(packets []medium.Packet) (int, error) {
-	l.written = packets[0].Data[0] == fdl.SD2 || packets[0].Data[0] == fdl.SC
+	raw := packets[0].Data
+	l.written = raw[0] == fdl.SC || raw[0] == fdl.SD2 && raw[4] != 0xFF // but for broadcasts
 	return 1, nil
 }
 

@@ -18,6 +18,15 @@ const (
 	idReply           // that reply, with the same Aux
 	idOrder           // from a proxy's near half
 	idReport          // from its far half
+	idAlarm           // a DP-V1 alarm: type, slot, specifier and data
+	idCall            // an acyclic request, from a proxy's near half
+	idAnswer          // its answer, from the far half
+)
+
+// A state's ID is the slave's address, with above it 0 for an image, or one of these.
+const (
+	diagnosisState = 1 << 8
+	firstRecord    = 2 // the slave's records count on from here
 )
 
 // highPriority is the frame's priority for PROFIBUS's "high".
@@ -106,12 +115,12 @@ type publisher struct {
 	repeatAt frame.Time
 }
 
-func (b *publisher) publish(p *port, address byte, data []byte, valid bool, now frame.Time) {
+func (b *publisher) publish(p *port, id uint32, data []byte, valid bool, now frame.Time) {
 	if len(data) == 0 || now < b.repeatAt && valid == b.valid && bytes.Equal(data, b.last) {
 		return
 	}
 	b.last, b.valid, b.repeatAt = append(b.last[:0], data...), valid, now.Add(p.refresh)
-	f := frame.Frame{Bus: frame.PROFIBUS, Flags: frame.State, ID: uint32(address), Entered: now, Data: data}
+	f := frame.Frame{Bus: frame.PROFIBUS, Flags: frame.State, ID: id, Entered: now, Data: data}
 	if !valid {
 		f.Flags |= frame.Invalid
 	}

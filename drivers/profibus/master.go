@@ -3,6 +3,7 @@ package profibus
 import (
 	"cmp"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/dp"
@@ -21,6 +22,8 @@ type master struct {
 	slaves    []*polled
 	byAddress [fdl.Broadcast]*polled
 	current   int
+	announcer
+	reference byte // of the last PROFIdrive request
 }
 
 type polled struct {
@@ -32,13 +35,17 @@ type polled struct {
 	outputs   heldImage
 	inputs    publisher
 	exchanges bool
-	logged    string
+	late      bool   // a reply of its has come after the slot time
+	told      string // the complaint that the journal has
+	mode
+	diagnoses
 }
 
 func newMaster(p *port) *master {
 	m := &master{port: p}
 	for _, c := range p.slaves {
 		s := &polled{slaveConfig: c, poller: dp.Poller{Master: p.bus.Address, Address: c.address, Prm: c.prm.Bytes(), Cfg: c.cfg, Sizes: c.sizes}}
+		s.prepareDiagnoses()
 		m.slaves, m.byAddress[c.address] = append(m.slaves, s), s
 	}
 	return m
@@ -57,13 +64,19 @@ func (m *master) take(o *sdk.Outgoing, now frame.Time) {
 }
 
 func (m *master) next(job *fdl.Job, visit uint32, _ bool, now frame.Time) bool {
-	for range m.slaves {
-		m.current = (m.current + 1) % len(m.slaves)
-		s := m.slaves[m.current]
-		if s.visit == visit || now < s.dueAt {
+	if m.farewell(job) {
+		return true
+	}
+	for turn := range m.slaves {
+		at := (m.current + 1 + turn) % len(m.slaves)
+		s := m.slaves[at]
+		if s.visit == visit || now < s.dueAt || m.closingSince != 0 && !s.poller.Running() {
 			continue
 		}
-		s.visit, s.dueAt = visit, now.Add(max(m.port.cycle, s.minInterval))
+		if m.announce(job, s, now) { // the slave keeps its turn
+			return true
+		}
+		m.current, s.visit, s.dueAt, s.justTold = at, visit, now.Add(max(m.port.cycle, s.minInterval)), false
 		var outputs []byte
 		switch {
 		case !s.poller.Exchanging():
@@ -71,10 +84,11 @@ func (m *master) next(job *fdl.Job, visit uint32, _ bool, now frame.Time) bool {
 			outputs, job.Deadline = s.outputs.data, s.outputs.until
 		case s.sizes.Outputs > 0:
 			m.port.host.Count("safe_outputs", 1)
-			if !s.failSafe {
+			if outputs = s.safeOutputs; outputs == nil && !s.failSafe {
 				outputs = dp.Zeros(s.sizes.Outputs)
 			}
 		}
+		s.sentLast = s.sentLast || s.poller.Exchanging()
 		job.Request = s.poller.Request(outputs)
 		return true
 	}
@@ -82,25 +96,41 @@ func (m *master) next(job *fdl.Job, visit uint32, _ bool, now frame.Time) bool {
 }
 
 func (m *master) confirm(outcome fdl.Outcome, reply *fdl.Telegram, now frame.Time) {
-	if outcome == fdl.Aborted {
+	if outcome == fdl.Aborted || outcome == fdl.Sent {
 		return
 	}
 	p, s := m.port, m.slaves[m.current]
 	wasRunning := s.poller.Running()
 	s.failsAt = now.Add(s.patience)
-	switch s.poller.Confirm(reply) {
+	event := s.poller.Confirm(reply, now)
+	if reply != nil && reply.SSAP == dp.SlaveDiag {
+		m.diagnosed(s, now)
+	}
+	if !s.poller.Running() {
+		s.untold = announcements
+	}
+	switch event {
 	case dp.Progress:
 		return
 	case dp.Exchanged:
 		p.host.Count("exchanges", 1)
-		s.inputs.publish(p, s.address, reply.Data, true, now)
-		s.exchanges, s.logged, s.poller.Complaint = true, "", ""
+		s.inputs.publish(p, uint32(s.address), reply.Data, true, now)
+		if !s.exchanges {
+			s.exchanges, s.late, s.told = true, false, ""
+			p.host.Event(slog.LevelInfo, s.label(), "it exchanges data")
+		}
 		return
+	case dp.NoData:
+		if !wasRunning { // a start-up may take its time
+			return
+		}
 	case dp.Refused:
 		p.host.Count("startups_refused", 1)
 		s.dueAt = now.Add(refusalPause)
 	case dp.Lost:
-		p.stations.miss(s.address)
+		if p.stations.miss(s.address); s.late {
+			s.poller.Complaint = "it does not answer in time, though a reply has come later; raise slot_bits, or receive_delay if the adapter is slow"
+		}
 	}
 	if wasRunning && !s.poller.Running() {
 		p.host.Count("slave_restarts", 1)
@@ -120,14 +150,17 @@ func (m *master) tick(now frame.Time) frame.Time {
 			s.poller.Complaint = fmt.Sprintf("it has had no turn for %v: the bus is jammed, or the token does not come", s.patience.Round(time.Millisecond))
 			m.fail(s, now)
 		}
+		if s.diagnosis {
+			next = min(next, s.publishDiagnosis(m.port, true, now))
+		}
 	}
 	return next
 }
 
 func (m *master) fail(s *polled, now frame.Time) {
-	if s.logged != s.poller.Complaint {
-		s.logged = s.poller.Complaint
-		m.port.host.Log().Warn("no data exchange", "slave", s.name(), "address", s.address, "cause", s.logged)
+	if s.told != s.poller.Complaint {
+		s.told = s.poller.Complaint
+		m.port.host.Event(slog.LevelWarn, s.label(), "no data exchange: "+s.told)
 	}
 	m.invalidate(s, now)
 }
@@ -135,18 +168,24 @@ func (m *master) fail(s *polled, now frame.Time) {
 func (m *master) invalidate(s *polled, now frame.Time) {
 	if s.exchanges {
 		s.exchanges = false
-		s.inputs.publish(m.port, s.address, dp.Zeros(s.sizes.Inputs), false, now)
+		s.inputs.publish(m.port, uint32(s.address), dp.Zeros(s.sizes.Inputs), false, now)
 	}
 }
 
 func (m *master) close(now frame.Time) {
 	for _, s := range m.slaves {
-		m.invalidate(s, now)
+		if m.invalidate(s, now); s.diagnosis {
+			s.publishDiagnosis(m.port, false, now)
+		}
 	}
 }
 
 func (m *master) heard(t *fdl.Telegram, now frame.Time) {
-	if t.FC.IsSDN() && (t.DA == m.port.bus.Address || t.DA == fdl.Broadcast && !dp.IsGlobalControl(t)) {
+	own := t.DA == m.port.bus.Address
+	if s := m.byAddress[t.SA]; s != nil && own && t.IsReply() {
+		s.late = true
+	}
+	if t.FC.IsSDN() && (own || t.DA == fdl.Broadcast && !dp.IsGlobalControl(t)) {
 		m.port.deliver(event(idMessage, t, now))
 	}
 }
@@ -162,16 +201,22 @@ func (m *master) answer(t *fdl.Telegram, now frame.Time) fdl.Answer {
 func (m *master) report(status *sdk.Status, now frame.Time) {
 	exchanging := 0
 	for _, s := range m.slaves {
-		if !s.exchanges {
-			warn(status, "slave %s (%d): %s", s.name(), s.address, cmp.Or(s.poller.Complaint, "starting"))
+		complaint := cmp.Or(s.poller.Complaint, "starting")
+		if status.Devices = append(status.Devices, s.faulty.status(s.name(), s.address, s.exchanges, complaint)); !s.exchanges {
+			warn(status, "%s: %s", s.label(), complaint)
 			continue
 		}
 		exchanging++
 		if d, _ := dp.ParseDiagnosis(s.poller.Diagnosis); d.Status&dp.ExtDiag != 0 {
-			warn(status, "slave %s (%d): %s", s.name(), s.address, d.Words(s.texts))
+			warn(status, "%s: %s", s.label(), d.Words(&s.guide))
 		}
-		if s.sizes.Outputs > 0 && !s.outputs.valid(now) {
-			note(status, "slave %s (%d): no valid outputs are routed to it, so it is sent safe ones", s.name(), s.address)
+		switch {
+		case s.heldClear:
+			note(status, "%s: a Global_Control that was sent through this port keeps it in Clear", s.label())
+		case s.lacksOutputs(now):
+			note(status, "%s: no valid outputs are routed to it, so it is in Clear", s.label())
+		case s.sizes.Outputs > 0 && !s.outputs.valid(now):
+			note(status, "%s: no valid outputs are routed to it, so it is sent its safe_outputs", s.label())
 		}
 	}
 	status.Gauges["slaves_exchanging"] = float64(exchanging)

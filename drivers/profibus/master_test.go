@@ -39,7 +39,7 @@ func TestMasterSendsTheVectors(t *testing.T) {
 		t.Errorf("the claim is %q, want %q", sent[:4], want)
 	}
 	sent = slices.DeleteFunc(sent[4:], func(s string) bool { return s == "DC 02 02" })
-	if want := []string{firstDiag, wantsPrm, setPrm, ack, chkCfg, ack, secondDiag, ready, exchange, inputsBDDB}; !slices.Equal(sent, want) {
+	if want := []string{firstDiag, wantsPrm, setPrm, ack, chkCfg, ack, secondDiag, ready, control("00 00"), exchange, inputsBDDB}; !slices.Equal(sent, want) {
 		t.Errorf("got\n%s\nwant\n%s", strings.Join(sent, "\n"), strings.Join(want, "\n"))
 	}
 }
@@ -67,7 +67,7 @@ func TestExchangeAtEveryRateWithAndWithoutEcho(t *testing.T) {
 
 func TestSlowReplyThatBeginsLikeItsRequestIsInTime(t *testing.T) {
 	bus := newWorld(t, 1).segment(19200, 0)
-	master, slave := bus.add("role = 'master'\naddress = 2\nhsa = 2"+drive), bus.add("role = 'slave'"+drive)
+	master, slave := bus.add("role = 'master'\naddress = 2\nhsa = 2\nreceive_delay = '0s'"+drive), bus.add("role = 'slave'"+drive)
 	master.slaves[0].prm.MinTSDR = 80
 	slave.feed(8, "BDDB")
 	bus.run(2 * time.Second)
@@ -85,26 +85,26 @@ func TestOneSlavesFaultRestartsItAlone(t *testing.T) {
 	master.awaitImage(9, "0909", time.Second)
 	bus.run(10 * time.Millisecond)
 	bus.watch = func(tg *fdl.Telegram) {
-		if tg.DA == 8 && tg.DSAP != 0 {
+		if tg.DA == 8 && tg.DSAP != 0 && tg.FC.WantsReply() {
 			t.Errorf("the steady slave was sent % X", tg.Raw)
 		}
 	}
 	shaky.switchOff()
-	master.awaitImage(9, "invalid", 5*time.Millisecond)
+	master.awaitImage(9, "invalid", 10*time.Millisecond)
 	master.wantCount("retries", 1)
 	master.wantNote("slave s9 (9): it does not answer")
 	shaky.switchOn()
 	master.awaitImage(9, "0909", time.Second)
 	master.wantImage(8, "0808")
-	shaky.wantImage(9, "0000")
+	shaky.wantImage(9, "invalid")
 	master.wantCount("slave_restarts", 1)
 	master.wantNote("live list: masters [], slaves [8 9]")
 }
 
 func TestMasterSendsSafeOutputsOnceTheyExpire(t *testing.T) {
-	for failSafe, want := range map[bool]string{false: "0000", true: "invalid"} {
+	for option, want := range map[string]string{"": "invalid", "fail_safe = true": "invalid", "safe_outputs = '04 00'": "0400"} {
 		bus := newWorld(t, 1).segment(19200, 0)
-		master, slave := bus.add("role = 'master'\naddress = 2\nhsa = 2"+drive+"fail_safe = %v", failSafe), bus.add("role = 'slave'"+drive)
+		master, slave := bus.add("role = 'master'\naddress = 2\nhsa = 2"+drive+option), bus.add("role = 'slave'"+drive)
 		deadline := bus.now.Add(time.Second)
 		bus.watch = func(tg *fdl.Telegram) {
 			if tg.DA == 8 && string(tg.Data) == "\x42\x24" && bus.now > deadline {

@@ -1,6 +1,7 @@
 package profibus
 
 import (
+	"strings"
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/fdl"
@@ -20,18 +21,14 @@ const (
 
 func (p *plan) Info() sdk.PortInfo {
 	info := sdk.PortInfo{Bus: frame.PROFIBUS, ListenOnly: p.role == roleMonitor}
-	add := func(list *[]sdk.StateInfo, s *slaveConfig, size int) {
-		if size > 0 {
-			*list = append(*list, sdk.StateInfo{Name: s.name(), ID: uint32(s.address), Size: size})
-		}
-	}
-	inputs, outputs := &info.Produces, &info.Consumes
-	if p.role == roleSlave {
-		inputs, outputs = outputs, inputs
-	}
 	for _, s := range p.slaves {
-		add(inputs, s, s.sizes.Inputs)
-		add(outputs, s, s.sizes.Outputs)
+		for _, layout := range s.layouts() {
+			list, name := &info.Consumes, strings.TrimSuffix(layout.Name, "."+layout.Direction)
+			if layout.Produced = (layout.Direction == outputs) == (p.role == roleSlave); layout.Produced {
+				list = &info.Produces
+			}
+			*list, info.Layouts = append(*list, sdk.StateInfo{Name: name, ID: layout.ID, Size: layout.Size}), append(info.Layouts, layout)
+		}
 	}
 	return info
 }
@@ -41,8 +38,13 @@ func (p *plan) Open(host *sdk.Host) (sdk.Port, error) {
 	if err != nil {
 		return nil, err
 	}
-	port := newPort(p, host, device, true)
-	port.notes, port.spins = device.Notes(), true
+	opened := *p
+	if p.askAdapter {
+		opened.bus.ReceiveDelay = max(p.bus.ReceiveDelay, device.ReceiveDelay()+adapterDelay)
+		opened.bus.Silence = max(p.bus.Silence, opened.bus.ReceiveDelay)
+	}
+	port := newPort(&opened, host, device, true)
+	port.notes, port.warnings, port.spins = device.Notes(), device.Warnings(), true
 	return port, nil
 }
 
@@ -69,6 +71,9 @@ func (p *plan) rotationBits() int {
 	bits := p.bus.TokenBits() + p.statusBits()
 	if p.scan {
 		bits += p.statusBits()
+	}
+	if len(p.slaves) > 0 {
+		bits += p.bus.BroadcastBits(controlUnit)
 	}
 	for _, s := range p.slaves {
 		bits += p.bus.CycleBits(s.sizes.Outputs, s.sizes.Inputs) + max(s.maxTSDR-p.bus.MaxTSDR, 0)

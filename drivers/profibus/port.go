@@ -32,7 +32,10 @@ type role interface {
 	// tick runs the timers, and returns when the next is due.
 	tick(now frame.Time) frame.Time
 	report(s *sdk.Status, now frame.Time)
+	// finish leaves the other stations in a safe state; see sdk.Finisher.
+	finish(now frame.Time) (done bool)
 	close(now frame.Time)
+	operations() []sdk.Operation
 }
 
 // worker has uses for the token; see fdl.User.
@@ -51,6 +54,8 @@ func (bystander) rests(byte, frame.Time) bool                    { return false 
 func (bystander) take(o *sdk.Outgoing, _ frame.Time)             { o.Drop("wrong_role") }
 func (bystander) tick(frame.Time) frame.Time                     { return frame.Never }
 func (bystander) report(*sdk.Status, frame.Time)                 {}
+func (bystander) finish(frame.Time) bool                         { return true }
+func (bystander) operations() []sdk.Operation                    { return nil }
 func (bystander) close(frame.Time)                               {}
 func (bystander) answer(t *fdl.Telegram, _ frame.Time) fdl.Answer {
 	return fdl.Answer{Reply: t.Reply(fdl.RS, nil)}
@@ -59,15 +64,16 @@ func (bystander) answer(t *fdl.Telegram, _ frame.Time) fdl.Answer {
 // port joins a line, an FDL station and a role. It is the station's fdl.User.
 type port struct {
 	*plan
-	host     *sdk.Host
-	conn     medium.Conn
-	station  *fdl.Station
-	duty     role
-	stations stations
-	notes    []string
-	spins    bool
+	host            *sdk.Host
+	conn            medium.Conn
+	station         *fdl.Station
+	duty            role
+	stations        stations
+	notes, warnings []string
+	spins           bool
 
 	sender  sender
+	errands errands
 	prober  prober
 	working worker // whose job is under way
 	sentIn  uint32 // the token visit in which the sender last had a turn
@@ -92,7 +98,7 @@ func newPort(plan *plan, host *sdk.Host, conn medium.Conn, realTime bool) *port 
 	}
 	p.station = fdl.NewStation(parameters, p, host, host.Now())
 	p.conn = serial.WithoutEcho(&tap{conn, p.station}, plan.line, host)
-	p.sender.port, p.prober.port = p, p
+	p.sender.port, p.errands.port, p.prober.port = p, p, p
 	p.stations.configure(plan)
 	switch plan.role {
 	case roleMaster:
@@ -168,6 +174,8 @@ func (p *port) read() error {
 	}
 }
 
+func (p *port) Finish(now frame.Time) bool { return p.duty.finish(now) && !p.station.Sending(now) }
+
 func (p *port) Close() error {
 	p.duty.close(p.host.Now())
 	return p.conn.Close()
@@ -212,9 +220,13 @@ func (p *port) Answer(t *fdl.Telegram, now frame.Time) fdl.Answer { return p.dut
 
 // Next lets one queued message per visit go ahead of the role's polls, so that neither
 // starves the other. Any more, and long messages would run out the slaves' watchdogs.
+// Errands come last, unless the hold time has left them no turn for long.
 func (p *port) Next(job *fdl.Job, visit uint32, highOnly bool, now frame.Time) bool {
-	order := [...]worker{p.duty, &p.sender, &p.prober}
-	if p.working == p.duty && p.sentIn != visit {
+	order := [...]worker{p.duty, &p.sender, &p.errands, &p.prober}
+	switch {
+	case visit-p.errands.visit > errandStarvedAfter && len(p.errands.waiting) > 0:
+		order[0], order[1], order[2] = order[2], order[0], order[1]
+	case p.working == p.duty && p.sentIn != visit:
 		order[0], order[1] = order[1], order[0]
 	}
 	for _, w := range order {

@@ -1,6 +1,7 @@
 package profibus
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -23,6 +24,7 @@ type proxy struct {
 	far        []*farSlave
 	farAt      [fdl.Broadcast + 1]*farSlave
 	currentFar int
+	finishing  bool
 }
 
 func newProxy(b bridge) *proxy {
@@ -49,7 +51,10 @@ func (x *proxy) send(f frame.Frame, m proxyMessage, now frame.Time) {
 	x.sequence++
 	m.epoch, m.sequence = x.epoch, x.sequence
 	x.encoded = m.append(x.encoded[:0])
-	f.Bus, f.Priority, f.Order, f.Entered, f.Data = frame.PROFIBUS, highPriority, frame.Newest, now, x.encoded
+	f.Bus, f.ID, f.Priority, f.Entered, f.Data = frame.PROFIBUS, m.phase.frameID(), highPriority, now, x.encoded
+	if m.phase < callRequest { // one slave may have several calls under way
+		f.Order = frame.Newest
+	}
 	x.port.deliver(f)
 }
 
@@ -57,15 +62,21 @@ func (x *proxy) take(o *sdk.Outgoing, now frame.Time) {
 	var m proxyMessage
 	reason := ""
 	switch {
-	case o.Has(frame.State) || o.ID != idOrder && o.ID != idReport:
+	case o.Has(frame.State) || o.ID != idOrder && o.ID != idReport && o.ID != idCall && o.ID != idAnswer:
 		x.bridge.take(o, now)
 		return
-	case !m.parse(o.Data) || (o.ID == idOrder) != (m.phase <= orderStop) || o.Src > fdl.MaxAddress:
+	case !m.parse(o.Data) || o.ID != m.phase.frameID() || o.Src > fdl.MaxAddress:
 		reason = "bad_message"
 	case o.ID == idReport:
 		reason = x.takeReport(&m, &o.Frame, now)
+	case o.ID == idAnswer && x.nearAt[o.Src] == nil:
+		reason = "unknown_slave"
+	case o.ID == idAnswer:
+		reason = x.nearAt[o.Src].takeAnswer(&m)
 	case x.farAt[o.Dst] == nil:
 		reason = "not_local"
+	case o.ID == idCall:
+		reason = x.farAt[o.Dst].takeCall(&m, &o.Frame, now)
 	default:
 		reason = x.farAt[o.Dst].obey(&m, &o.Frame, now)
 	}
@@ -85,7 +96,7 @@ func (x *proxy) takeReport(m *proxyMessage, f *frame.Frame, now frame.Time) (rea
 		return "unknown_slave"
 	}
 	if x.nearAt[address] == nil {
-		n := &nearSlave{proxy: x, address: address}
+		n := &nearSlave{proxy: x, address: address, watched: watched{host: p.host, subject: fmt.Sprintf("remote slave %d", address)}}
 		n.slave.Device = n
 		x.near, x.nearAt[address] = append(x.near, n), n
 	}
@@ -116,7 +127,7 @@ func (x *proxy) rests(address byte, now frame.Time) bool {
 
 func (x *proxy) answer(t *fdl.Telegram, now frame.Time) fdl.Answer {
 	if n := x.nearAt[t.DA]; n != nil && n.online(now) {
-		answer := answerAs(&n.slave, t, x.port.host, now)
+		answer := n.answer(t, now)
 		answer.Until = min(answer.Until, n.onlineUntil)
 		return answer
 	}
@@ -170,6 +181,18 @@ func (x *proxy) tick(now frame.Time) frame.Time {
 		next = min(next, f.tick(now))
 	}
 	return next
+}
+
+// finish has the far half clear its slaves. The near half only has to fall silent.
+func (x *proxy) finish(now frame.Time) (done bool) {
+	x.finishing, done = true, true
+	for _, f := range x.far {
+		if f.state == serving {
+			f.end("the port is closing, so its outputs were cleared", now)
+		}
+		done = done && f.state < serving
+	}
+	return done
 }
 
 func (x *proxy) close(now frame.Time) {

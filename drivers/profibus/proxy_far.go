@@ -2,6 +2,8 @@ package profibus
 
 import (
 	"bytes"
+	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/dp"
@@ -54,6 +56,10 @@ type farSlave struct {
 	sentSyncs, givenSyncs byte // with the last outputs, and by the last Sync
 	syncDue               bool
 	control               [2]byte
+
+	calls  map[callKey]*farCall
+	alarms byte // that have been acknowledged
+	faulty faultList
 }
 
 // obey takes the near half's order, or returns why not.
@@ -92,7 +98,7 @@ func (f *farSlave) start(m *proxyMessage, owner uint32) (reason string) {
 	if _, err := dp.ParseParameters(m.first); err != nil || cfgErr != nil || m.flags&flagClear == 0 {
 		return "bad_message"
 	}
-	if !f.offered {
+	if !f.offered || f.proxy.finishing {
 		return "not_local"
 	}
 	if f.state >= serving && f.poller.Running() { // the old outputs go first; the order will be repeated
@@ -116,8 +122,10 @@ func (f *farSlave) expire(now frame.Time) {
 
 func (f *farSlave) end(why string, now frame.Time) {
 	f.state, f.poller.Complaint, f.inputsAt, f.reportAt = clearing, why, 0, now
-	f.proxy.port.host.Log().Warn("no data exchange", "address", f.poller.Address, "cause", why)
+	f.proxy.port.host.Event(slog.LevelWarn, f.label(), "no data exchange: "+why)
 }
+
+func (f *farSlave) label() string { return fmt.Sprintf("slave %d", f.poller.Address) }
 
 func (f *farSlave) next(job *fdl.Job, visit uint32, now frame.Time) bool {
 	f.expire(now)
@@ -187,7 +195,9 @@ func (f *farSlave) confirm(reply *fdl.Telegram, now frame.Time) {
 	case f.asked != f.state: // an order has overtaken the request
 	case reply == nil:
 		f.proxy.port.stations.miss(f.poller.Address)
-		f.poller.Confirm(nil)
+		if f.poller.Confirm(nil, now); f.offered {
+			f.proxy.port.host.Event(slog.LevelWarn, f.label(), "no data exchange: "+f.poller.Complaint)
+		}
 		f.state, f.surveyAt, f.faults = readingDiagnosis, now.Add(surveyEvery), 0
 		f.withdraw(now)
 	case f.state == readingDiagnosis:
@@ -222,7 +232,13 @@ func (f *farSlave) survey(reply *fdl.Telegram, now frame.Time) {
 
 func (f *farSlave) served(reply *fdl.Telegram, now frame.Time) {
 	host := f.proxy.port.host
-	switch f.poller.Confirm(reply) {
+	event := f.poller.Confirm(reply, now)
+	if reply.SSAP == dp.SlaveDiag {
+		prm, _ := dp.ParseParameters(f.poller.Prm) // checked at the start
+		f.faulty.update(f.poller.Diagnosis, &dp.Guide{V1: prm.V1()}, host, f.label())
+		f.reportAt = now
+	}
+	switch event {
 	case dp.Exchanged:
 		host.Count("exchanges", 1)
 		if f.inputsAt == 0 || !bytes.Equal(reply.Data, f.inputs) {
@@ -250,8 +266,8 @@ func (f *farSlave) withdraw(now frame.Time) {
 }
 
 func (f *farSlave) send(m proxyMessage, now frame.Time) {
-	m.session = f.session
-	f.proxy.send(frame.Frame{ID: idReport, Flags: frame.HasSrc, Src: uint32(f.poller.Address)}, m, now)
+	m.session, m.syncs = f.session, m.syncs|takesCalls
+	f.proxy.send(frame.Frame{Flags: frame.HasSrc, Src: uint32(f.poller.Address)}, m, now)
 }
 
 func (f *farSlave) tick(now frame.Time) frame.Time {
@@ -265,6 +281,7 @@ func (f *farSlave) tick(now frame.Time) frame.Time {
 			m.phase, m.flags, m.second = reportOffered, byte(f.faults), f.config
 		} else if f.inputsAt != 0 {
 			m.phase, m.span, m.second = reportRunning, now.Sub(f.inputsAt), f.inputs
+			f.addAlarm(&m)
 		}
 		f.send(m, now)
 	}
@@ -275,10 +292,14 @@ func (f *farSlave) tick(now frame.Time) frame.Time {
 }
 
 func (f *farSlave) report(s *sdk.Status) (exchanging int) {
+	running := f.state == serving && f.inputsAt != 0
+	if f.session != 0 {
+		s.Devices = append(s.Devices, f.faulty.status(f.label(), f.poller.Address, running, f.poller.Complaint))
+	}
 	switch address := f.poller.Address; {
-	case f.state == serving && f.inputsAt != 0:
-		if d, _ := dp.ParseDiagnosis(f.poller.Diagnosis); d.Status&dp.ExtDiag != 0 {
-			note(s, "slave %d: %s", address, d.Words(nil))
+	case running:
+		for _, finding := range f.faulty.present {
+			note(s, "slave %d: %v", address, finding)
 		}
 		return 1
 	case f.poller.Complaint != "":

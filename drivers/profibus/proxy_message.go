@@ -27,7 +27,23 @@ const (
 	reportStarting                  // diagnosis
 	reportRunning                   // diagnosis, inputs
 	reportLost                      //
+	callRequest                     // a callHeader, an acyclic request; flags and syncs are its SAPs
+	callAnswer                      // that header, the answer; or none for a refusal; flags is the slave's SAP
 )
+
+func (p phase) frameID() uint32 {
+	switch {
+	case p <= orderStop:
+		return idOrder
+	case p <= reportLost:
+		return idReport
+	}
+	return idCall + uint32(p-callRequest)
+}
+
+// In a report, syncs has this bit if the far half takes calls. The other bits number the alarm
+// that ends the diagnosis, or are 0 if there is none.
+const takesCalls = 0x80
 
 // The flags of an order. Those of reportOffered are the dp.Faults that ended the session.
 const (
@@ -67,7 +83,7 @@ func (m *proxyMessage) parse(b []byte) bool {
 		span: time.Duration(word(15)) * time.Microsecond, cycle: time.Duration(word(19)) * time.Microsecond,
 		first: b[proxyHeader:split], second: b[split:],
 	}
-	return m.phase >= orderStart && m.phase <= reportLost && len(m.first) <= dp.MaxData && len(m.second) <= dp.MaxData
+	return m.phase >= orderStart && m.phase <= callAnswer && len(m.first) <= dp.MaxData && len(m.second) <= dp.MaxData
 }
 
 // newest recognises a message that a later one has overtaken.

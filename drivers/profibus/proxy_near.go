@@ -3,7 +3,6 @@ package profibus
 import (
 	"bytes"
 	"cmp"
-	"fmt"
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/dp"
@@ -17,7 +16,10 @@ const leastStale = 100 * time.Millisecond
 type nearSlave struct {
 	proxy   *proxy
 	address byte
-	slave   dp.Slave
+	watched
+	calls nearCalls
+	// alarm is the number of the far half's alarm that the master has been shown.
+	alarm byte
 
 	reports      newest
 	onlineUntil  frame.Time
@@ -67,15 +69,17 @@ func (n *nearSlave) learn(m *proxyMessage, f *frame.Frame, now frame.Time) (reas
 	n.measure(now.Sub(f.Entered), m.cycle)
 	n.maxAge = deadlineOf(f, now).Sub(f.Entered)
 	n.onlineUntil = f.Entered.Add(n.stale() - m.span)
+	n.calls.taken = m.syncs&takesCalls != 0
 	n.slave.Ident, n.wasOnline = diagnosis.Ident, n.wasOnline || n.online(now)
 	switch {
 	case ours && m.phase == reportOffered:
 		n.slave.Reset(dp.Status(m.flags), "the far half ended the exchange; its status says why", now)
 	case ours && m.phase == reportRunning:
 		n.confirmed, n.inputs = true, append(n.inputs[:0], m.second...)
-		if n.slave.Report(diagnosis.Status, diagnosis.Blocks); n.slave.State == dp.Pending && n.online(now) {
+		if n.slave.State == dp.Pending && n.online(now) {
 			n.slave.Ready()
 		}
+		n.passOn(diagnosis, m.syncs&^takesCalls)
 	case ours && n.slave.State != dp.DataExch:
 		n.confirmed = true
 	case n.live && n.confirmed:
@@ -86,6 +90,18 @@ func (n *nearSlave) learn(m *proxyMessage, f *frame.Frame, now frame.Time) (reas
 		n.slave.Report(diagnosis.Status, diagnosis.Blocks)
 	}
 	return ""
+}
+
+// passOn shows the master a diagnosis, and each alarm once.
+func (n *nearSlave) passOn(diagnosis dp.Diagnosis, number byte) {
+	if number != 0 {
+		var alarm dp.Alarm
+		if diagnosis, alarm = diagnosis.WithoutAlarm(); alarm != nil && number != n.alarm && n.slave.State == dp.DataExch {
+			n.alarm = number
+			n.slave.Raise(alarm)
+		}
+	}
+	n.slave.Report(diagnosis.Status, diagnosis.Blocks)
 }
 
 // measure keeps the link's delay as it was at the start-up, so that a link that is
@@ -112,9 +128,8 @@ func (n *nearSlave) checkOnline(now frame.Time) {
 }
 
 func (n *nearSlave) goOffline(why string, now frame.Time) {
-	if host := n.proxy.port.host; n.wasOnline {
-		host.Count("slaves_offline", 1)
-		host.Log().Warn("a remote slave is offline", "address", n.address, "cause", why)
+	if n.wasOnline {
+		n.host.Count("slaves_offline", 1)
 	}
 	n.onlineUntil, n.wasOnline = 0, false
 	n.slave.Reset(0, why, now)
@@ -126,7 +141,8 @@ func (n *nearSlave) Configure(prm, cfg []byte, _ dp.Sizes, now frame.Time) (bool
 		n.session, n.live, n.confirmed, n.master = incarnation(now), true, false, n.slave.Master
 		n.prm, n.cfg = append(n.prm[:0], prm...), append(n.cfg[:0], cfg...)
 	}
-	n.outputsValid, n.sendAt = false, now
+	n.outputsValid, n.sendAt, n.alarm = false, now, 0
+	n.calls.forgetClass1()
 	return false, nil
 }
 
@@ -139,14 +155,14 @@ func (n *nearSlave) Outputs(data []byte, valid bool, now frame.Time) {
 }
 
 func (n *nearSlave) Released(now frame.Time) {
-	if n.live {
+	if n.calls.forgetClass1(); n.live {
 		n.live, n.sendAt, n.stopUntil = false, now, now.Add(n.stale())
 	}
 }
 
 func (n *nearSlave) tick(now frame.Time) frame.Time {
 	p := n.proxy.port
-	next := watch(&n.slave, n.address, p.host, now)
+	next := min(n.watch(now), n.repeatCalls(now))
 	if n.checkOnline(now); n.wasOnline {
 		next = min(next, n.onlineUntil)
 	}
@@ -155,7 +171,7 @@ func (n *nearSlave) tick(now frame.Time) frame.Time {
 	}
 	if now >= n.sendAt {
 		n.sendAt, n.toldSyncs = now.Add(p.heartbeat), n.slave.Syncs
-		n.proxy.send(frame.Frame{ID: idOrder, Flags: frame.HasSrc | frame.HasDst, Src: uint32(n.master), Dst: uint32(n.address)}, n.order(), now)
+		n.proxy.send(frame.Frame{Flags: frame.HasSrc | frame.HasDst, Src: uint32(n.master), Dst: uint32(n.address)}, n.order(), now)
 	}
 	return min(next, n.sendAt)
 }
@@ -179,7 +195,7 @@ func (n *nearSlave) order() proxyMessage {
 }
 
 func (n *nearSlave) report(s *sdk.Status, now frame.Time) (exchanging int) {
-	name := fmt.Sprintf("remote slave %d", n.address)
+	name := n.subject
 	if age := n.delay + n.cycle; n.stale() < 2*age {
 		note(s, "%s: its inputs can be %v old, which leaves little of stale (%v); raise stale, or the bridge's max_age, which caps it",
 			name, age.Round(time.Millisecond), n.stale().Round(time.Millisecond))
@@ -189,7 +205,9 @@ func (n *nearSlave) report(s *sdk.Status, now frame.Time) (exchanging int) {
 		if n.session == 0 && n.slave.Complaint != "" { // no master here has ever wanted it
 			say = note
 		}
-		say(s, "%s is offline: %s", name, cmp.Or(n.slave.Complaint, "its reports arrive older than stale"))
+		reason := cmp.Or(n.slave.Complaint, "its reports arrive older than stale")
+		say(s, "%s is offline: %s", name, reason)
+		s.Devices = append(s.Devices, sdk.DeviceStatus{Name: name, Address: uint32(n.address), Reason: reason})
 		return 0
 	}
 	s.Gauges["stale_us"] = max(s.Gauges["stale_us"], micros(n.stale()))
@@ -197,5 +215,5 @@ func (n *nearSlave) report(s *sdk.Status, now frame.Time) (exchanging int) {
 		note(s, "%s: a lost link is noticed after %v (stale), which is later than the master's watchdog of %v",
 			name, n.stale().Round(time.Millisecond), watchdog)
 	}
-	return reportSlave(s, name, &n.slave)
+	return n.watched.report(s, name, n.address)
 }

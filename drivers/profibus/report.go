@@ -26,7 +26,7 @@ func micros(d time.Duration) float64 { return float64(d.Microseconds()) }
 
 func (p *port) Report(s *sdk.Status) {
 	now := p.host.Now()
-	s.Notes = append(s.Notes, p.notes...)
+	s.Notes, s.Warnings = append(s.Notes, p.notes...), append(s.Warnings, p.warnings...)
 	switch {
 	case !p.bus.Active:
 	case p.station.Duplicate(now):
@@ -58,10 +58,14 @@ func (p *port) reportReplies(s *sdk.Status) {
 		s.Gauges[gauge+"_p50_us"], s.Gauges[gauge+"_p99_us"], s.Gauges[gauge+"_max_us"] = micros(median), micros(p99), micros(slowest)
 		note(s, "%s replies: half within %v, 99 %% within %v, the slowest after %v; the slot time is %v",
 			whose, median, p99, slowest, slot.Round(time.Microsecond))
-		needed = max(needed, 2*slowest+unseen)
+		needed = max(needed, 2*slowest+unseen, 1)
 	}
 	show("own_reply", "this port's", &p.station.OwnReplies, adapterDelay)
-	show("other_reply", "other stations'", &p.station.OtherReplies, 0)
+	var allowed time.Duration // a master waits that long in addition to the slot time
+	if p.bus.Active {
+		allowed = p.bus.ReceiveDelay
+	}
+	show("other_reply", "other stations'", &p.station.OtherReplies, -allowed)
 	if needed == 0 {
 		return
 	}

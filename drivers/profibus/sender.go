@@ -26,6 +26,9 @@ func (s *sender) next(job *fdl.Job, _ uint32, highOnly bool, now frame.Time) boo
 			job.Request = fdl.Telegram{}
 			continue
 		}
+		if m, isMaster := s.port.duty.(*master); isMaster {
+			m.commanded(&job.Request)
+		}
 		s.sending, job.Deadline = o, o.Deadline
 		return true
 	}

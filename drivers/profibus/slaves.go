@@ -3,6 +3,7 @@ package profibus
 import (
 	"bytes"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/dp"
@@ -15,8 +16,11 @@ import (
 // diagnosis, if there have never been any: many devices speak only when spoken to.
 const firstInputsWithin = time.Second
 
-// noInputsBlock is a device-related diagnosis with bit 0 set, which the GSD explains.
-var noInputsBlock = []byte{0x02, 0x01}
+// These are device-related diagnoses with their first bit of data set, which the GSD explains.
+var (
+	noInputsBlock  = []byte{0x02, 0x01}
+	noInputsStatus = dp.NewAlarm(dp.StatusMessage, 0, dp.Appears, noInputsBlock[1:])
+)
 
 // slaves is the slave role: it answers for each configured address from memory.
 type slaves struct {
@@ -24,17 +28,21 @@ type slaves struct {
 	port      *port
 	all       []*served
 	byAddress [fdl.Broadcast + 1]*served
+	finishing bool
 }
 
 // served is one address, and its slave's dp.Device.
 type served struct {
 	*slaveConfig
-	port       *port
-	slave      dp.Slave
+	port *port
+	watched
 	inputs     heldImage
 	outputs    publisher
 	graceUntil frame.Time
 	hadInputs  bool
+	diagnosing bool // it tells the master that it has no inputs
+	exchanged  bool // since the port began to finish
+	acyclic
 	// twinUntil is how long the slave keeps silent because another has its address.
 	twinUntil frame.Time
 }
@@ -42,21 +50,28 @@ type served struct {
 func newSlaves(p *port) *slaves {
 	r := &slaves{port: p}
 	for _, c := range p.slaves {
-		s := &served{slaveConfig: c, port: p}
-		s.slave = dp.Slave{Ident: c.prm.Ident, Config: c.cfg, Device: s}
+		s := &served{slaveConfig: c, port: p, watched: watched{host: p.host, subject: c.label()}}
+		s.slave, s.stored = dp.Slave{Ident: c.prm.Ident, Config: c.cfg, Device: s}, make([]record, len(c.records))
 		r.all, r.byAddress[c.address] = append(r.all, s), s
 	}
 	return r
 }
 
 func (r *slaves) take(o *sdk.Outgoing, now frame.Time) {
-	switch {
-	case !o.Has(frame.State):
+	address, isAlarm := o.ID&0xFF, !o.Has(frame.State) && o.ID == idAlarm
+	if isAlarm {
+		address = o.Src
+	}
+	switch s := r.byAddress[min(address, fdl.Broadcast)]; {
+	case !o.Has(frame.State) && !isAlarm:
 		o.Drop("wrong_role")
-	case o.ID >= fdl.Broadcast || r.byAddress[o.ID] == nil:
+	case s == nil:
 		o.Drop("unknown_slave")
+	case isAlarm:
+		s.takeAlarm(o, now)
+	case o.ID != address:
+		s.takeRecord(o, now)
 	default:
-		s := r.byAddress[o.ID]
 		s.inputs.take(o, s.sizes.Inputs, now)
 		s.hadInputs = s.hadInputs || s.inputs.valid(now)
 	}
@@ -86,42 +101,52 @@ func (s *served) starved(now frame.Time) bool { return s.sizes.Inputs > 0 && !s.
 
 func (r *slaves) answer(t *fdl.Telegram, now frame.Time) fdl.Answer {
 	s := r.byAddress[t.DA]
-	if s.onStale == staleDiagnose && s.starved(now) && (s.hadInputs || s.slave.State == dp.DataExch && now > s.graceUntil) {
-		s.slave.Report(dp.ExtDiag, noInputsBlock)
-	} else {
+	s.diagnose(s.onStale == staleDiagnose && s.starved(now) && (s.hadInputs || s.slave.State == dp.DataExch && now > s.graceUntil))
+	s.raiseNext(now)
+	s.exchanged = s.exchanged || t.DSAP == dp.DataExchange
+	return s.answer(t, now)
+}
+
+func (s *served) diagnose(noInputs bool) {
+	switch {
+	case !noInputs:
 		s.slave.Report(0, nil)
+	case s.slave.V1:
+		s.slave.Report(dp.ExtDiag, noInputsStatus)
+	default:
+		s.slave.Report(dp.ExtDiag, noInputsBlock)
 	}
-	return answerAs(&s.slave, t, r.port.host, now)
-}
-
-// answerAs counts and logs what a request does to a slave.
-func answerAs(slave *dp.Slave, t *fdl.Telegram, host *sdk.Host, now frame.Time) fdl.Answer {
-	watch(slave, t.DA, host, now)
-	complaint := slave.Complaint
-	answer := slave.Answer(t, now)
-	if t.DSAP == dp.DataExchange && answer.Reply.FC != fdl.RS {
-		host.Count("exchanges", 1)
-	} else if slave.Complaint != complaint && slave.Complaint != "" {
-		host.Log().Warn("no data exchange", "address", t.DA, "cause", slave.Complaint)
+	if noInputs == s.diagnosing || s.slave.State != dp.DataExch {
+		return
 	}
-	return answer
-}
-
-func watch(slave *dp.Slave, address byte, host *sdk.Host, now frame.Time) frame.Time {
-	expired, next := slave.Watch(now)
-	if expired {
-		host.Count("watchdog_expired", 1)
-		host.Log().Warn("no data exchange", "address", address, "cause", slave.Complaint)
+	specifier, data := byte(dp.Disappears), []byte{0}
+	if s.diagnosing = noInputs; noInputs {
+		specifier, data = dp.Appears, noInputsBlock[1:]
+		s.host.Event(slog.LevelWarn, s.subject, "it has no valid inputs, so its master gets zeros and a diagnosis")
+	} else {
+		s.host.Event(slog.LevelInfo, s.subject, "its inputs are valid again")
 	}
-	return next
+	_ = s.queueAlarm(pendingAlarm{alarm: dp.NewAlarm(dp.DiagnosticAlarm, 0, specifier, data), until: frame.Never}) // the master may want none
 }
 
 func (r *slaves) tick(now frame.Time) frame.Time {
 	next := frame.Never
 	for _, s := range r.all {
-		next = min(next, watch(&s.slave, s.address, r.port.host, now))
+		next = min(next, s.watch(now))
 	}
 	return next
+}
+
+// finish waits until each master has fetched the safe inputs, and the diagnosis that goes with them.
+func (r *slaves) finish(now frame.Time) (done bool) {
+	done = true
+	for _, s := range r.all {
+		s.exchanged = s.exchanged && r.finishing
+		polled := s.slave.State == dp.DataExch && !s.slave.Deserted && r.serves(s.address, now)
+		done = done && (!polled || s.sizes.Inputs == 0 || s.exchanged && !s.slave.Unread())
+	}
+	r.finishing = true
+	return done && !r.port.station.Owes()
 }
 
 func (r *slaves) close(now frame.Time) {
@@ -134,10 +159,13 @@ func (s *served) Configure(_, cfg []byte, sizes dp.Sizes, now frame.Time) (bool,
 	switch {
 	case s.exactConfig && !bytes.Equal(cfg, s.cfg):
 		return false, fmt.Errorf("this slave's config is % X", s.cfg)
+	case len(s.modules) > 0 && !bytes.Equal(cfg, s.cfg) && !bytes.Equal(cfg, s.sizes.Config()):
+		return false, fmt.Errorf("this slave's modules make % X; give the PLC its present GSD file", s.cfg)
 	case sizes != s.sizes:
 		return false, fmt.Errorf("it makes %v, but this slave has %v", sizes, s.sizes)
 	}
-	s.graceUntil = now.Add(firstInputsWithin)
+	s.graceUntil, s.diagnosing = now.Add(firstInputsWithin), false
+	s.forgetRequests()
 	return true, nil
 }
 
@@ -152,39 +180,26 @@ func (s *served) Inputs(now frame.Time) ([]byte, frame.Time) {
 }
 
 func (s *served) Outputs(data []byte, valid bool, now frame.Time) {
-	s.outputs.publish(s.port, s.address, data, valid, now)
+	s.outputs.publish(s.port, uint32(s.address), data, valid, now)
+	s.publishRecords(!s.slave.Deserted, now)
 }
 
-func (s *served) Released(frame.Time) {}
+func (s *served) Released(now frame.Time) {
+	s.publishRecords(false, now)
+	s.forgetRequests()
+}
 
 func (r *slaves) report(status *sdk.Status, now frame.Time) {
 	exchanging := 0
 	for _, s := range r.all {
-		name := fmt.Sprintf("slave %s (%d)", s.name(), s.address)
+		name := s.subject
 		if now < s.twinUntil {
 			warn(status, "%s keeps silent: another station has its address", name)
 		}
-		exchanging += reportSlave(status, name, &s.slave)
+		exchanging += s.report(status, s.name(), s.address)
 		if s.starved(now) {
 			note(status, "%s: no valid inputs are routed to it (on_stale = %s)", name, s.onStale)
 		}
 	}
 	status.Gauges["slaves_exchanging"] = float64(exchanging)
-}
-
-// reportSlave returns 1 if the slave is exchanging data.
-func reportSlave(status *sdk.Status, name string, slave *dp.Slave) int {
-	switch {
-	case slave.State != dp.DataExch && slave.Complaint != "":
-		warn(status, "%s is %v: %s", name, slave.State, slave.Complaint)
-		return 0
-	case slave.State != dp.DataExch:
-		note(status, "%s is %v", name, slave.State)
-		return 0
-	case slave.Cleared:
-		note(status, "%s: master %d is in Clear, so the outputs are safe", name, slave.Master)
-	case slave.Parameters.Watchdog == 0:
-		note(status, "%s: master %d has set no watchdog, so its failure will not be noticed", name, slave.Master)
-	}
-	return 1
 }

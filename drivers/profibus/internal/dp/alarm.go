@@ -74,3 +74,6 @@ func (a Alarm) Acknowledgement() []byte { return []byte{AlarmAck, a[2], a[1], a[
 func (a Alarm) IsAcknowledgedBy(request []byte) bool {
 	return len(request) >= v1Header && request[0] == AlarmAck && request[1] == a[2] && request[2] == a[1] && request[3]>>3 == a[3]>>3
 }
+
+// SetSequence numbers the alarm, modulo 32.
+func (a Alarm) SetSequence(number byte) { a[3] = a[3]&3 | number<<3 }

@@ -105,3 +105,22 @@ func (d Diagnosis) WithoutAlarm() (rest Diagnosis, alarm Alarm) {
 	}
 	return rest, alarm
 }
+
+// DeviceBlock returns the first device-related block without its first byte, or nil.
+func (d Diagnosis) DeviceBlock() []byte {
+	for kind, block := range d.blocks() {
+		if kind == deviceBlock {
+			return block[1:]
+		}
+	}
+	return nil
+}
+
+// AppendWith encodes the diagnosis and an alarm, which may be nil. If both do not fit, the alarm
+// stays, as the slave waits for its acknowledgement.
+func (d Diagnosis) AppendWith(b []byte, alarm Alarm) []byte {
+	if diagHeader+len(d.Blocks)+len(alarm) > MaxData {
+		d.Status, d.Blocks = d.Status|overflow, nil
+	}
+	return append(d.Append(b), alarm...)
+}

@@ -44,6 +44,7 @@ func TestWatchdogIsNeverShortened(t *testing.T) {
 type makersTexts struct{}
 
 func (makersTexts) DeviceTexts([]byte) []string { return []string{"no air\x1b"} }
+func (makersTexts) TypedTexts([]byte) []string  { return nil }
 func (makersTexts) ChannelText(errorType int) string {
 	return map[int]string{17: "coil open"}[errorType]
 }
@@ -53,7 +54,7 @@ func TestDiagnosisInWords(t *testing.T) {
 	d, _ := ParseDiagnosis(raw)
 	want := `ready, has a device diagnosis, watchdog on, more diagnosis than fits; device reports ["no air\x1b"]; ` +
 		`modules with a diagnosis, counted from 0: [1 8]; module 1 channel 3: line break; module 2 channel 0: "coil open"; further bytes 3F 00`
-	if got := d.Words(makersTexts{}); got != want {
+	if got := d.Words(&Guide{Texts: makersTexts{}}); got != want {
 		t.Errorf("got %s", got)
 	}
 }

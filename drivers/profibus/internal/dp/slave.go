@@ -217,13 +217,11 @@ func (s *Slave) diagnose(asker byte) []byte {
 	if s.State == WaitPrm {
 		d.Master = NoMaster
 	}
-	s.reply = d.Append(s.reply[:0])
+	var alarm Alarm
 	if asker == s.Master {
-		if len(s.reply)+len(s.alarm) > MaxData { // the alarm matters more, as the slave waits for its acknowledgement
-			s.reply = Diagnosis{d.Status | overflow, d.Master, d.Ident, nil}.Append(s.reply[:0])
-		}
-		s.reply, s.unread, s.alarm = append(s.reply, s.alarm...), false, nil
+		alarm, s.alarm, s.unread = s.alarm, nil, false
 	}
+	s.reply = d.AppendWith(s.reply[:0], alarm)
 	return s.reply
 }
 

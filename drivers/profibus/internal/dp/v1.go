@@ -207,3 +207,6 @@ func describeV1(pdu []byte, request bool) string {
 	}
 	return words
 }
+
+// EndsConnection reports whether a slave's answer of class 2 is its last.
+func EndsConnection(answer []byte) bool { return answer[0] == Abort || answer[0] == Initiate|failed }

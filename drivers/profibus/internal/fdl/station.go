@@ -150,7 +150,7 @@ func (s *Station) Poll(now frame.Time, withheld bool) (out []byte, next frame.Ti
 	}
 	if out != nil {
 		s.quietAt = now.Add(s.Bits(len(out) * CharacterBits))
-		s.scanner.adrift = false
+		s.scanner.adrift, s.pause = false, s.pause+s.sendJitter()
 		next = s.quietAt
 	}
 	return out, next

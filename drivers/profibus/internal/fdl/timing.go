@@ -50,7 +50,13 @@ func (r *Rate) InBits(d time.Duration) int { return int(min(d.Seconds()*float64(
 func (r *Rate) IdleBits() int { return SyncBits + 2 + 2*r.TSET + r.TQUI }
 
 // TokenBits is what passing the token takes.
-func (r *Rate) TokenBits() int { return 3*CharacterBits + r.IdleBits() }
+func (r *Parameters) TokenBits() int {
+	return 3*CharacterBits + r.IdleBits() + r.InBits(r.sendJitter())
+}
+
+// sendJitter is how much later one telegram may leave a USB adapter than the next. It is added to
+// the idle time between two of a station's own, which might otherwise run together.
+func (r *Parameters) sendJitter() time.Duration { return min(r.ReceiveDelay, time.Millisecond) }
 
 // CycleBits is the longest that a request and its reply take without a retry, given
 // their data units.
@@ -65,8 +71,8 @@ func (r *Parameters) UnansweredBits(request int) int {
 }
 
 // BroadcastBits is what a request takes that wants no reply.
-func (r *Rate) BroadcastBits(request int) int {
-	return (MaxTelegram-MaxDataUnit+request)*CharacterBits + max(r.MaxTSDR, r.IdleBits())
+func (r *Parameters) BroadcastBits(request int) int {
+	return (MaxTelegram-MaxDataUnit+request)*CharacterBits + max(r.MaxTSDR, r.IdleBits()) + r.InBits(r.sendJitter())
 }
 
 // Parameters are a station's settings.
