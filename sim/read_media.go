@@ -140,6 +140,9 @@ func (m *mediumPlan) readAttachments(t *sdk.Table, kind mediumKind) {
 		if kind.switched {
 			port.attachment.Bitrate = own.Int("bitrate", m.bitrate, 50, maxBitrate)
 		}
+		if port.spec.Kind == medium.Serial {
+			port.attachment.Adapter = readAdapter(own)
+		}
 		if port.spec.Kind != medium.UDP {
 			continue
 		}
@@ -186,6 +189,16 @@ func readCAN(t *sdk.Table, plan *mediumPlan) installer {
 		config.Heard = heard
 		m.CAN(config)
 	}
+}
+
+func readAdapter(t *sdk.Table) (adapter media.Adapter) {
+	switch t.Enum("adapter", "none", "none", "uart", "usb") {
+	case "uart":
+		adapter.Trigger = t.Int("fifo", 8, 1, 256)
+	case "usb":
+		adapter.Latency = t.Duration("latency", time.Millisecond, time.Millisecond, 255*time.Millisecond)
+	}
+	return adapter
 }
 
 func readSerial(t *sdk.Table, plan *mediumPlan) installer {

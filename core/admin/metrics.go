@@ -2,6 +2,7 @@ package admin
 
 import (
 	"net/http"
+	"strconv"
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -54,6 +55,10 @@ var (
 	portDelay     = define("port_out_delay_seconds", "Age of the frames when they were sent.", "port")
 	portEvents    = define("port_events_total", "The driver's own counters.", "port", "event")
 	portValues    = define("port_value", "The driver's own gauges, each in the unit that its name gives.", "port", "name")
+
+	deviceUp     = define("device_up", "1 while data is exchanged with the device.", "port", "device")
+	deviceFaults = define("device_faults", "Faults that the device reports.", "port", "device")
+	moduleFaults = define("device_module_faults", "Those of them that are in one slot.", "port", "device", "slot", "module")
 
 	peerUp        = define("peer_up", "1 while the peer can be reached.", "port", "peer")
 	peerRoundTrip = define("peer_round_trip_seconds", "Round trip to the peer.", "port", "peer")
@@ -154,12 +159,29 @@ func (s scrape) port(p *gateway.PortStatus) {
 		buckets[sdk.HistogramBound(i).Seconds()] = below
 	}
 	s <- prometheus.MustNewConstHistogram(portDelay.desc, p.Out.Delay.Count(), float64(p.Out.Delay.SumMicros)/1e6, buckets, p.Name)
+	for _, device := range p.Devices {
+		s.device(p.Name, &device)
+	}
 	for _, peer := range p.Peers {
 		s.putBool(peerUp, peer.Up, p.Name, peer.Name)
 		s.putFloat(peerRoundTrip, float64(peer.RoundTripMicros)/1e6, p.Name, peer.Name)
 		s.put(peerSent, peer.Sent, p.Name, peer.Name)
 		s.put(peerQueued, peer.Queued, p.Name, peer.Name)
 		s.putEach(peerEvents, peer.Counters, p.Name, peer.Name)
+	}
+}
+
+func (s scrape) device(port string, d *sdk.DeviceStatus) {
+	s.putBool(deviceUp, d.Up, port, d.Name)
+	s.put(deviceFaults, uint64(len(d.Faults)), port, d.Name)
+	byModule := map[[2]string]uint64{}
+	for _, fault := range d.Faults {
+		if fault.Slot != nil {
+			byModule[[2]string{strconv.Itoa(*fault.Slot), fault.Module}]++
+		}
+	}
+	for module, n := range byModule {
+		s.put(moduleFaults, n, port, d.Name, module[0], module[1])
 	}
 }
 

@@ -51,7 +51,11 @@ func (p *plan) Open(host *sdk.Host) (sdk.Port, error) {
 func (p *plan) Medium() medium.Spec { return p.line.Spec() }
 
 func (p *plan) OpenOn(host *sdk.Host, conn medium.Conn) (sdk.Port, error) {
-	return newPort(p, host, conn, false), nil
+	opened := *p
+	if line, modelled := conn.(interface{ HearsAtOnce() bool }); modelled && p.askAdapter && line.HearsAtOnce() {
+		opened.bus.ReceiveDelay = 0
+	}
+	return newPort(&opened, host, conn, false), nil
 }
 
 func (p *plan) Classes() int { return lanes }

@@ -35,6 +35,8 @@ type lineSender struct {
 	lost, collided  bool
 	garbledUntil    frame.Time
 	corruptedOffset int
+	starter         *clock.Timer // of a USB adapter
+	holder
 }
 
 // Serial makes m a half-duplex line of characters, such as RS-485.
@@ -58,6 +60,7 @@ func (m *Medium) Hub(bitrate int) {
 func (l *line) attach(s *Station) {
 	sender := &lineSender{Station: s}
 	sender.timer = l.clock.Timer(func() { l.advance(sender) })
+	sender.starter, sender.flush = l.clock.Timer(func() { l.begin(sender) }), l.clock.Timer(sender.passOn)
 	l.senders = append(l.senders, sender)
 }
 
@@ -65,7 +68,11 @@ func (l *line) inTransit() int   { return 0 }
 func (l *line) meters() []*Meter { return []*Meter{&l.meter} }
 
 func (l *line) written(s *Station) {
-	if sender := l.senders[s.index]; !sender.active {
+	switch sender := l.senders[s.index]; {
+	case sender.active:
+	case s.Adapter.Latency > 0:
+		sender.starter.Set(nextTick(l.clock.Now()-1, usbFrame))
+	default:
 		l.begin(sender)
 	}
 }
@@ -113,7 +120,13 @@ func (l *line) advance(s *lineSender) {
 		piece.Damaged = garbled || l.parity
 	}
 	if !s.lost && (!l.checked || !garbled && s.corruptedOffset < 0) {
-		l.broadcast(&piece)
+		for _, other := range l.senders {
+			if other != s && other.HearsAtOnce() {
+				other.hear(&piece)
+			} else if other != s {
+				l.hold(other, &piece)
+			}
+		}
 	}
 	if s.done = end; end < len(data) {
 		l.schedule(s)

@@ -164,6 +164,8 @@ type Attachment struct {
 	Address netip.AddrPort
 	// Bitrate is that of the station's own link to a switch.
 	Bitrate int
+	// Adapter is for a station on a serial line.
+	Adapter Adapter
 	// Skew is how far the station's clock is ahead.
 	Skew time.Duration
 	// Wake is called when there is something to read, or room to write again. It is
