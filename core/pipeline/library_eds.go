@@ -86,6 +86,37 @@ func (l *Library) addDeviceMessage(d *Device, layout *dbc.Message) {
 	}
 }
 
+// timeSynchronousPDOs tells the timing analysis of the gateway's SYNC, and of the PDOs that follow it.
+func (l *Library) timeSynchronousPDOs() {
+	for _, d := range l.Devices {
+		maker := slices.IndexFunc(l.Devices, func(other *Device) bool { return other.Sync > 0 && other.Port == d.Port })
+		if maker < 0 {
+			continue
+		}
+		if l.Devices[maker] == d {
+			l.addDeviceMessage(d, &dbc.Message{Name: d.Name + ".SYNC", ID: canopen.SyncIDOf(d.File), Cycle: d.Sync})
+		}
+		for _, pdo := range d.File.PDOs() {
+			if list := l.byName[d.Name+"."+pdo.Name]; !pdo.Receive && pdo.SyncEvery > 0 {
+				list[len(list)-1].Cycle = time.Duration(pdo.SyncEvery) * l.Devices[maker].Sync
+			}
+		}
+	}
+}
+
+// shortestCycle returns that of the CAN messages with an identifier, or 0.
+func (l *Library) shortestCycle(id uint32) (cycle time.Duration) {
+	if l == nil {
+		return 0
+	}
+	for _, m := range l.Messages {
+		if m.Frame.Bus == frame.CAN && m.Frame.ID == id && m.Cycle > 0 && (cycle == 0 || m.Cycle < cycle) {
+			cycle = m.Cycle
+		}
+	}
+	return cycle
+}
+
 // readWrite reads one entry of startup. The file takes the value too, so that a new
 // mapping or identifier shows in the messages.
 func (d *Device) readWrite(t *sdk.Table) {

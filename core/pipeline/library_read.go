@@ -30,6 +30,7 @@ func ReadLibrary(root *sdk.Table) *Library {
 		l.readDevice(t, ports)
 		l.incomplete = l.incomplete || t.Failed()
 	}
+	l.timeSynchronousPDOs()
 	// Messages that borrow a layout come last, so that they can borrow any other.
 	tables := root.Named("message")
 	for _, borrowing := range []bool{false, true} {

@@ -43,7 +43,7 @@ func (p *Prediction) pass(steps []Step, from int) *Stop {
 				return notASource
 			}
 			step.address(f)
-			f.Data, p.Message, p.Cyclic = append(f.Data[:0], step.image...), step.target, p.Cyclic || step.send == sendCyclic
+			f.Data, p.Message, p.Cyclic = append(f.Data[:0], step.image...), step.target, p.Cyclic || step.send == sendCyclic || step.send == sendOnSync
 		default:
 			if stop := step.Apply(f, &Context{Source: from}); stop != nil {
 				return stop
@@ -71,6 +71,9 @@ func PredictClocked(steps []Step) []Prediction {
 		}
 		if t.cycle > 0 {
 			add(t.cycle, t.send == sendCyclic)
+		}
+		if t.send == sendOnSync {
+			add(t.syncPeriod*time.Duration(t.syncEvery), true)
 		}
 		if gap := t.irregularGap(); gap > 0 {
 			add(gap, false)

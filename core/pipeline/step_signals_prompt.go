@@ -1,6 +1,8 @@
 package pipeline
 
 import (
+	"time"
+
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/protocol/j1939"
 	"github.com/fieldgw/fieldgw/sdk"
@@ -11,6 +13,8 @@ type prompts struct {
 	syncID           uint32
 	syncEvery, syncs int
 	prompted         bool
+	// syncPeriod is for the timing analysis; 0 if the config does not tell.
+	syncPeriod time.Duration
 }
 
 const usualSyncID = 0x80
@@ -19,6 +23,9 @@ func (r *translationReader) readSync(t *sdk.Table) {
 	r.syncID, r.syncEvery = t.ID("sync_id", usualSyncID, frame.MaxExtendedID), t.Int("sync_every", 1, 1, 240)
 	if r.send != sendOnSync && (t.Has("sync_id") || t.Has("sync_every")) {
 		t.Errorf("", `sync_id and sync_every are used only with send = "sync"`)
+	}
+	if r.send == sendOnSync {
+		r.syncPeriod = r.route.Library.shortestCycle(r.syncID)
 	}
 }
 

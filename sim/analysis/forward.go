@@ -8,7 +8,9 @@ import (
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/pipeline"
+	"github.com/fieldgw/fieldgw/formats/dbc"
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/internal/protocol/j1939"
 	"github.com/fieldgw/fieldgw/sdk/match"
 )
 
@@ -25,7 +27,7 @@ func (p *plant) forward(g *gateway, from config.Endpoint, s *stream) {
 	for _, b := range g.Bridges {
 		marked := s.frame
 		b.Addressing.Mark(&marked)
-		if !slices.Contains(b.Members, from) || !matches(b.Allow, &marked, true) || b.Deny != nil && matches(b.Deny, &marked, false) {
+		if !slices.Contains(b.Members, from) || g.takesExclusively(from, &s.frame) || !matches(b.Allow, &marked, true) || b.Deny != nil && matches(b.Deny, &marked, false) {
 			continue
 		}
 		for _, to := range b.Members {
@@ -41,6 +43,18 @@ func (p *plant) forward(g *gateway, from config.Endpoint, s *stream) {
 			p.route(g, route, source, s)
 		}
 	}
+}
+
+// takesExclusively reports whether an exclusive route is sure to keep the frame off the bridges.
+func (g *gateway) takesExclusively(from config.Endpoint, f *frame.Frame) bool {
+	return slices.ContainsFunc(g.Routes, func(route *config.Route) bool {
+		source := slices.IndexFunc(route.From, func(entry []config.Endpoint) bool { return slices.Contains(entry, from) })
+		if !route.Exclusive || source < 0 || !matches(route.Match, f, false) {
+			return false
+		}
+		_, stop := pipeline.Predict(route.Steps, f, source)
+		return pipeline.Takes(stop)
+	})
 }
 
 func (p *plant) route(g *gateway, route *config.Route, source int, s *stream) {
@@ -127,6 +141,11 @@ func (p *plant) queue(g *gateway, kind string, rule *config.Rule, to config.Endp
 	}
 	if made.Gap > s.period {
 		s.period, s.ownJitter, s.paced, s.repaced = made.Gap, time.Duration(made.Burst-1)*made.Gap, true, true
+	}
+	if m := made.Message; m != nil && m.Protocol != dbc.Plain {
+		if packets := s.splitIfLong(); !m.FastPacket {
+			s.transit += time.Duration(packets-1) * j1939.BroadcastGap
+		}
 	}
 	switch {
 	case !on.isLink() && on.bus != s.frame.Bus:

@@ -213,13 +213,20 @@ func (p *plant) addSource(on *segment, m *pipeline.Message) *stream {
 	}
 	s.localDeadline = cmp.Or(m.Deadline, m.Cycle, s.period)
 	s.frame.Data = make([]byte, m.Length)
-	if m.Frame.Bus == frame.CAN && m.Length > frame.MaxClassicPayload && s.frame.Validate() != nil {
-		// J1939's transport protocol announces the message and sends 7 bytes a frame.
-		packets := 1 + (m.Length+6)/7
-		s.frame.Data, s.period = s.frame.Data[:frame.MaxClassicPayload], s.period/time.Duration(packets)
-		s.ownJitter += time.Duration(packets-1) * s.period
-	}
+	s.splitIfLong()
 	return p.add(s)
+}
+
+// splitIfLong turns a J1939 message that no frame holds into its packets. The transport
+// protocol announces the message and sends 7 bytes a frame; a fast packet needs no more.
+func (s *stream) splitIfLong() (packets int) {
+	if s.frame.Bus != frame.CAN || len(s.frame.Data) <= frame.MaxClassicPayload || s.frame.Validate() == nil {
+		return 1
+	}
+	packets = 1 + (len(s.frame.Data)+6)/7
+	s.frame.Data, s.period = s.frame.Data[:frame.MaxClassicPayload], s.period/time.Duration(packets)
+	s.ownJitter += time.Duration(packets-1) * s.period
+	return packets
 }
 
 // peerOf returns the gateway behind an endpoint, if it is part of the analysis.
