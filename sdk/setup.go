@@ -28,6 +28,8 @@ type Setup struct {
 	// Fingerprint changes when a file that the options name changes, so that a
 	// reload knows the port is affected.
 	Fingerprint string `json:"fingerprint,omitempty"`
+	// SafeStates says that the driver keeps last frames, and reports its state as it changes.
+	SafeStates bool `json:"safe_states,omitempty"`
 
 	Plan  Plan        `json:"-"`
 	Queue QueueConfig `json:"-"`
@@ -43,7 +45,7 @@ func (s *Setup) Failed() bool { return anyError(s.Problems) }
 // Check reads a port's options. It opens no device.
 func (d Driver) Check(spec PortSpec) *Setup {
 	table := NewTable(spec.Options, spec.Dir)
-	setup := &Setup{Queue: readQueueConfig(table, spec)}
+	setup := &Setup{SafeStates: true, Queue: readQueueConfig(table, spec)}
 	setup.Plan = d.Configure(&Config{Table: table, Gateway: spec.Gateway, Port: spec.Port, Targets: spec.Targets})
 	if setup.Plan != nil {
 		setup.Info = setup.Plan.Info()

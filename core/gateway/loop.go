@@ -97,6 +97,7 @@ func (l *loop) adopt(next *generation, r *router.Router, latches []string) {
 	l.wires = nil
 	for i, p := range next.ports {
 		p.wire.port, l.wires = i, append(l.wires, p.wire)
+		p.wire.keepsLastFrames = next.config.Ports[i].Setup.SafeStates
 	}
 	old := l.router
 	l.router, l.taps.config = r, next.config
@@ -138,7 +139,7 @@ type wire struct {
 	// open is false once the socket has failed. Frames then wait in end, to be counted.
 	open   bool
 	broken chan error
-	// keepsLastFrames is set once the driver has shown that it knows the records of safe states.
+	// keepsLastFrames is set for a driver that knows the records of safe states. Others get none.
 	keepsLastFrames bool
 	// finishing is set once the driver has been told to send its last frames.
 	finishing bool
@@ -213,7 +214,7 @@ func (w *wire) replace(end *pipe.End, guest *poll.Guest) (given, unsent uint64, 
 			w.end.Close()
 		}
 		w.end, w.open, w.given, w.broken = end, end != nil, 0, make(chan error, 1)
-		w.keepsLastFrames, w.finishing = false, false
+		w.finishing = false
 		if broken = w.broken; w.open {
 			w.loop.set.Watch(end.FD(), poll.Readable)
 			w.loop.router.Attach(w.port)

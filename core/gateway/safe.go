@@ -71,32 +71,33 @@ func (g *Gateway) rememberLatches(c *config.Config) {
 
 // SetLastFrame implements router.SafeOutput.
 func (l *loop) SetLastFrame(port, slot int, f *frame.Frame) {
-	if w := l.wires[port]; w.open {
+	if w := l.wires[port]; w.open && w.keepsLastFrames {
 		w.end.SetLastFrame(slot, f)
 	}
 }
 
 // Withdraw implements router.SafeOutput.
 func (l *loop) Withdraw(port int, watch uint8) {
-	if w := l.wires[port]; w.open {
+	if w := l.wires[port]; w.open && w.keepsLastFrames {
 		w.end.Withdraw(watch)
 	}
 }
 
 // SetOwnPorts implements router.SafeOutput.
 func (l *loop) SetOwnPorts(port int, report []byte) {
-	if w := l.wires[port]; w.open {
+	if w := l.wires[port]; w.open && w.keepsLastFrames {
 		w.end.SetOwnPorts(report)
 	}
 }
 
 // finish has the port send its last frames, and nothing after them.
 func (w *wire) finish() {
-	if w.open && !w.finishing {
-		if !w.keepsLastFrames {
-			w.loop.router.SendLastFrames(w.port, w.loop.now)
-		}
+	switch {
+	case !w.open, w.finishing:
+	case w.keepsLastFrames:
 		w.end.Finish()
+	default:
+		w.loop.router.SendLastFrames(w.port, w.loop.now)
 	}
 	w.finishing = true
 	w.loop.router.Finishing(w.port, w.loop.now)
@@ -104,7 +105,6 @@ func (w *wire) finish() {
 
 // PortState implements pipe.Core.
 func (w *wire) PortState(state pipe.PortState) {
-	w.keepsLastFrames = true
 	switch state {
 	case pipe.Finishing:
 		w.finish()

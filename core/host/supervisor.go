@@ -215,7 +215,7 @@ func usable(got, checked *sdk.Setup, answered bool) error {
 			return errors.New(p.String())
 		}
 	}
-	if answered && !sameInfo(got, checked) {
+	if answered && (!sameInfo(got, checked) || (checked.SafeStates && !got.SafeStates)) {
 		return errors.New("it describes the port otherwise than when the config was checked; reload")
 	}
 	return nil
@@ -295,7 +295,7 @@ func (s *Supervisor) Update(job Job) bool {
 	was, process := s.job, s.process
 	s.mu.Unlock()
 	_, builtin := s.catalog.builtin(job.Port.Driver)
-	if job.Port.Driver != was.Port.Driver || job.Port.InCore != was.Port.InCore || !sameInfo(job.Port.Setup, was.Port.Setup) ||
+	if job.Port.Driver != was.Port.Driver || job.Port.InCore != was.Port.InCore || !sameInfo(job.Port.Setup, was.Port.Setup) || job.Port.Setup.SafeStates != was.Port.Setup.SafeStates ||
 		(!builtin && (job.Plugins.Dir != was.Plugins.Dir || !bytes.Equal(job.Plugins.Pins[job.Port.Driver], was.Plugins.Pins[job.Port.Driver]))) {
 		return false
 	}

@@ -226,14 +226,13 @@ func (r *Router) lastSlots(yield func(*lastSlot) bool) {
 	}
 }
 
-// greet asks a driver, by a report, for the changes of its state, if anything depends on them.
-func (r *Router) greet(i int) {
-	switch {
-	case r.ports[i].info.IsLink():
-		r.safe.SetOwnPorts(i, r.report)
-	case len(r.notices)+len(r.failsafes) > 0, slices.ContainsFunc(r.ports, func(p *port) bool { return len(p.endpoints) > 1 }):
-		r.safe.SetOwnPorts(i, nil)
+// greet asks a driver, by a report, for the changes of its state. Only a link needs the content.
+func (r *Router) greet(port int) {
+	var report []byte
+	if r.ports[port].info.IsLink() {
+		report = r.report
 	}
+	r.safe.SetOwnPorts(port, report)
 }
 
 // Attach gives a port's new driver all that it must know in advance.
