@@ -95,7 +95,7 @@ func badValue(value, end string) string {
 	switch {
 	case len(value) > 200:
 	case lookAlikeHint(value) != "":
-		return "found " + shown(value)
+		return "this value cannot be read"
 	case identifier != "" && duration != "":
 		return found + identifier + " if it is hexadecimal, or " + duration + " if it is a time"
 	case identifier != "" && strings.ContainsAny(value, "0123456789"):
@@ -182,6 +182,9 @@ func badKey(name, after string) string {
 		return fmt.Sprintf(`a name with other letters than A to Z needs quotes; write "%s"`, shown(name))
 	} else if strings.HasPrefix(line, ";") || strings.HasPrefix(line, "//") || strings.HasPrefix(line, "/*") {
 		return fmt.Sprintf("found %s; a comment starts with #", shown(line))
+	}
+	if strings.HasPrefix(line, "```") {
+		return "this line is Markdown, copied with an example; remove it"
 	}
 	return fmt.Sprintf("found %s where a key belongs", shown(line))
 }

@@ -5,6 +5,8 @@ import (
 	"encoding/csv"
 	"errors"
 	"fmt"
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -38,30 +40,30 @@ func (l *csvLayout) split(line string) (cells []string) {
 	return cells
 }
 
-func (l *csvLayout) has(names []string) bool {
-	for _, name := range names {
-		if _, ok := l.columns[name]; !ok {
-			return false
-		}
-	}
-	return true
+func (l *csvLayout) missing(names []string) []string {
+	return slices.DeleteFunc(slices.Clone(names), func(name string) bool { _, ok := l.columns[name]; return ok })
 }
 
 var columnName = strings.NewReplacer(" ", "", "_", "", "-", "", "\u00A0", "")
 
-// csvHeader reports whether the line heads a table, and notes what it says.
-func (r *textLog) csvHeader(line string) bool {
+// csvHeader returns errNoFrame if the line heads a table, and notes what it says. It
+// returns nil for a line that is no header.
+func (r *textLog) csvHeader(line string) (err error) {
 	for _, separator := range ",;\t|" {
 		l := &csvLayout{separator: separator, columns: map[string]int{}}
 		for i, name := range l.split(line) {
 			l.columns[columnName.Replace(strings.ToLower(name))] = i
 		}
-		if l.savvyCAN = l.has(savvyCANColumns); l.savvyCAN || l.has(pythonCANColumns) {
-			r.csv = l
-			return true
+		for i, names := range [][]string{savvyCANColumns, pythonCANColumns} {
+			if missing := l.missing(names); len(missing) == 0 {
+				r.csv, l.savvyCAN = l, i == 0
+				return errNoFrame
+			} else if len(missing) == 1 {
+				err = fmt.Errorf("the table's header lacks the column %s", missing[0])
+			}
 		}
 	}
-	return false
+	return err
 }
 
 // csvCells reads one row, and keeps its first fault.
@@ -73,9 +75,26 @@ type csvCells struct {
 
 func (c *csvCells) text(name string) string {
 	if i, ok := c.columns[name]; ok && i < len(c.cells) {
-		return c.cells[i]
+		return strings.TrimSuffix(c.cells[i], ".0") // as pandas writes whole numbers
 	}
 	return ""
+}
+
+var scientific = regexp.MustCompile(`^[0-9](?:[.,]([0-9]+))?[eE]([-+][0-9]{1,2})$`)
+
+// number takes an exponent only if no digit before the point was rounded away.
+func (c *csvCells) number(name string) string {
+	cell := c.text(name)
+	m := scientific.FindStringSubmatch(cell)
+	if m == nil {
+		return cell
+	}
+	exponent, _ := strconv.Atoi(m[2])
+	if len(m[1]) < exponent {
+		c.check(fmt.Errorf("a spreadsheet has rounded the column %s to %.40s; use the file as it was recorded", name, cell))
+	}
+	x, _ := strconv.ParseFloat(strings.Replace(cell, ",", ".", 1), 64)
+	return strconv.FormatFloat(x, 'f', -1, 64)
 }
 
 func (c *csvCells) check(err error) {
@@ -85,7 +104,7 @@ func (c *csvCells) check(err error) {
 }
 
 func (c *csvCells) flag(name string) bool {
-	is, err := strconv.ParseBool(c.text(name))
+	is, err := strconv.ParseBool(c.number(name))
 	if err != nil {
 		c.check(fmt.Errorf("found %.20q in the column %s, where true, false, 1 or 0 belongs", c.text(name), name))
 	}
@@ -108,7 +127,7 @@ func (r *textLog) csvRow(line string) (entry Entry, err error) {
 // Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8
 // 1700000000123456,00000123,false,Rx,0,2,11,22,00,00,00,00,00,00,
 func (r *textLog) savvyCANRow(row *csvCells, entry *Entry) {
-	stamp := row.text("timestamp")
+	stamp := row.number("timestamp")
 	if !isDigits(stamp) {
 		row.check(fmt.Errorf("found %.40q where the time belongs, in whole microseconds; a spreadsheet may have changed it", stamp))
 	} else {
@@ -116,7 +135,7 @@ func (r *textLog) savvyCANRow(row *csvCells, entry *Entry) {
 	}
 	f, err := hexFrame(row.text("id"), row.flag("extended"))
 	row.check(err)
-	size, err := readSize(row.text("len"))
+	size, err := readSize(row.number("len"))
 	row.check(err)
 	var cells []string
 	for i := 1; i <= size; i++ {
@@ -132,17 +151,13 @@ func (r *textLog) savvyCANRow(row *csvCells, entry *Entry) {
 	data, err := readShortBytes(cells, size)
 	row.check(err)
 	row.check(setData(&f, size, data))
-	entry.Interface, entry.Frame = row.text("bus"), f
+	entry.Interface, entry.Frame = row.number("bus"), f
 }
 
 // timestamp,arbitration_id,extended,remote,error,dlc,data
 // 1700000000.123456,0x123,0,0,0,2,ESI=
 func (r *textLog) pythonCANRow(row *csvCells, entry *Entry) {
-	stamp := row.text("timestamp")
-	if seconds, err := strconv.ParseFloat(stamp, 64); err == nil && strings.Contains(strings.ToLower(stamp), "e-") {
-		stamp = strconv.FormatFloat(seconds, 'f', 9, 64)
-	}
-	row.check(r.readTime(stamp, time.Second, 0))
+	row.check(r.readTime(row.number("timestamp"), time.Second, 0))
 	r.time = r.time.Round(time.Microsecond) // it was a float
 	if row.flag("error") {
 		row.check(errorFrame)
@@ -153,7 +168,7 @@ func (r *textLog) pythonCANRow(row *csvCells, entry *Entry) {
 	}
 	f, err := hexFrame(id, row.flag("extended"))
 	row.check(err)
-	size, err := readSize(row.text("dlc"))
+	size, err := readSize(row.number("dlc"))
 	row.check(err)
 	data, err := base64.StdEncoding.DecodeString(row.text("data"))
 	switch {

@@ -102,8 +102,10 @@ func (r *textLog) parse(line string) (Entry, error) {
 		r.missed += n
 		return entry, errNoFrame
 	}
-	switch {
-	case r.csvHeader(line), line[0] != '(' && chatter.MatchString(line):
+	switch header := r.csvHeader(line); {
+	case header != nil:
+		err = header
+	case line[0] != '(' && chatter.MatchString(line):
 		err = errNoFrame
 	case errors.Is(err, errUnknownLine):
 		err = fmt.Errorf("%.60q is %w", line, err)
@@ -155,7 +157,7 @@ func decimal(word string, unit time.Duration) (time.Duration, bool) {
 func (r *textLog) readTime(word string, unit, start time.Duration) error {
 	at, ok := decimal(word, unit)
 	if !ok {
-		return fmt.Errorf("found %.40q where the time belongs", word)
+		return fmt.Errorf("found %.40q where the time belongs, in units of %v and before the year 2106", word, unit)
 	}
 	if r.Deltas {
 		start = 0

@@ -55,7 +55,7 @@ var logs = []struct{ name, log, want string }{
 	{"TRC 3.0", ";$FILEVERSION=3.0\n;$COLUMNS=N,O,T,B,I,d,R,V,S,A,r,s,L,D\n1 1.0 DT 1 0100 Rx - - - - - - 1 AA\n2 2.0 XL 1 0100 Rx - 01 02 00000003 0 0 0 AA", "(0000000000.001000) 1 100#AA"},
 	{"SavvyCAN", "Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n1500000,00000123,false,Rx,0,2,11,22,00,00,00,00,00,00,\n1600000,00000123,true,Tx,1,0,",
 		"(0000000001.500000) 0 123#1122|(0000000001.600000) 1 00000123#"},
-	{"SavvyCAN from a spreadsheet", "sep=;\n\"ID\";Time Stamp;Extended;Bus;LEN;D1;D2\n;;;;;;\n123;1500000;FALSE;0;2;1;\"A\"", "(0000000001.500000) 0 123#010A"},
+	{"SavvyCAN from a spreadsheet", "sep=;\n\"ID\";Time Stamp;Extended;Bus;LEN;D1;D2\n;;;;;;\n123;1,500000E+06;FALSE;0;2.0;1;\"A\"", "(0000000001.500000) 0 123#010A"},
 	{"python-can", "timestamp,arbitration_id,extended,remote,error,dlc,data\n1e-05,0x123,0,0,0,2,ESI=\n0.30000000000000004,0x1,1,1,0,3,\n1.0,0x0,0,0,1,0,",
 		"(0000000000.000010)  123#1122|(0000000000.300000)  00000001#R3"},
 }
@@ -95,6 +95,7 @@ func TestFaultsNameTheirLine(t *testing.T) {
 		"(1.0) can0":                   "no line of a log",
 		"1.000000 can0 123#11":         "time in parentheses",
 		"Time,ID,Data":                 "no line of a log",
+		"Time Stamp,Extended,LEN,D1":   "lacks the column id",
 		"1.5 what is this":             "no line of a log",
 		"can0 123 [3] 11 22":           "announces 3 bytes and has 2",
 		"can0 123 [1] 11 22":           `found "22" after the 1 bytes`,
