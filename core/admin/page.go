@@ -85,16 +85,14 @@ func search[T searchable](r *http.Request, rows []T) paged[T] {
 			names, _ := row.terms()
 			return slices.ContainsFunc(names, func(name string) bool { return watch.At(strings.ToLower(name), word) })
 		}
-		finds := named
-		switch ids, err := watch.ParseIDs(word); {
-		case slices.ContainsFunc(all, named):
-		case err == nil && strings.ContainsAny(word, "0123456789"):
+		finds := func(row T) bool {
+			names, text := row.terms()
+			return strings.Contains(strings.ToLower(strings.Join(names, " ")+" "+text), word)
+		}
+		if ids, err := watch.ParseIDs(word); slices.ContainsFunc(all, named) {
+			finds = named
+		} else if err == nil && (strings.ContainsAny(word, "0123456789") || !slices.ContainsFunc(all, finds)) { // "bed" may be a word
 			finds = func(row T) bool { return row.holds(ids) }
-		default:
-			finds = func(row T) bool {
-				names, text := row.terms()
-				return strings.Contains(strings.ToLower(strings.Join(names, " ")+" "+text), word)
-			}
 		}
 		var found []T
 		for _, row := range rows {

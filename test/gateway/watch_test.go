@@ -93,3 +93,35 @@ func TestCaptureKeepsAFileAndFailsWhenTheGatewayGoes(t *testing.T) {
 		t.Errorf("%v: %s", capture.ProcessState, &said)
 	}
 }
+
+func TestTraceSaysWhereAFrameWouldGoAndSendsNothing(t *testing.T) {
+	p := planttest.New(t)
+	g := p.Run("hall", withSignal+`[route.renumber]
+from = "a"
+to = "b"
+match = { id = 0x7E0, length = 2 }
+steps = [{ op = "rate_limit", interval = "1h" }, { op = "set_id", id = 0x123 }]`)
+	for range 2 { // the first must not use up the rate limit
+		out, _, exit := p.Command("trace", "a", "7E0#0064")
+		if wantText(t, out, "7E0#0064 from a would be forwarded", "bridge plant b - filtered, because the bridge's allow or deny", "route renumber b 123#0064 (Motor Speed=50) forwarded"); exit != 0 {
+			t.Errorf("exit status %d", exit)
+		}
+	}
+	for line, want := range map[string]struct {
+		exit int
+		text string
+	}{
+		"a 7E0# --json": {1, `"rule": "renumber", "to": "b", "fate": "filtered", "reason": "no_match"`},
+		"aa 123#":       {1, `did you mean "a"`}, "a profibus:#": {1, "a is a can port"}, "a 12#": {2, "3 hexadecimal digits"},
+	} {
+		out, log, exit := p.Command(strings.Fields("trace " + line)...)
+		if wantText(t, out+log, want.text); exit != want.exit {
+			t.Errorf("%s: exit status %d", line, exit)
+		}
+	}
+	if s := g.Now(); s.Port("a").In.Frames+s.Port("b").Out.Frames+s.Routes[0].Frames > 0 || s.Bridges[0].Entries > 0 {
+		t.Errorf("a trace has left a mark: %+v", s)
+	}
+	wantText(t, whileSending(t, p, join(t, p, "a"), "dump -n 1 --fate rate_limited", "7E0#0064"),
+		"[bridge plant to b filtered: denied; route renumber to b filtered: rate_limited]")
+}

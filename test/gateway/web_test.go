@@ -27,7 +27,7 @@ func servePage(t *testing.T) (*planttest.Plant, *planttest.Gateway) {
 }
 
 // fetch sends the token unless the headers, given as name and value, say otherwise.
-func fetch(t *testing.T, method, url string, body io.Reader, headers ...string) (code int, text string) {
+func fetch(t testing.TB, method, url string, body io.Reader, headers ...string) (code int, text string) {
 	t.Helper()
 	request, _ := http.NewRequest(method, "http://"+url, body)
 	request.Header.Set("Authorization", "Bearer "+token)
