@@ -45,6 +45,8 @@ type safeValues struct {
 	watch uint8
 	slots []lastSlot
 	dirty bool
+	// fixed says that the slots need to be filled only once.
+	fixed bool
 	// quiet is whether a source had timed out at lookedAt.
 	quiet    bool
 	lookedAt frame.Time
@@ -54,7 +56,8 @@ type safeValues struct {
 func (rt *route) findFailsafe() {
 	for i, step := range rt.steps {
 		if failsafe, ok := step.(pipeline.Failsafe); ok {
-			rt.failsafe = &safeValues{Failsafe: failsafe, after: rt.steps[i+1:]}
+			_, fixed := step.(interface{ SafeNeverChanges() })
+			rt.failsafe = &safeValues{Failsafe: failsafe, after: rt.steps[i+1:], fixed: fixed && i == len(rt.steps)-1}
 		}
 	}
 }
@@ -130,7 +133,7 @@ func (r *Router) refreshLastFrames(now frame.Time) {
 		s, used := rt.failsafe, 0
 		s.dirty = false
 		r.lookForQuiet(rt, now)
-		if r.safe == nil {
+		if r.safe == nil || s.fixed && len(s.slots) > 0 {
 			continue
 		}
 		r.eachSafeValue(rt, true, now, func(f *frame.Frame) {
