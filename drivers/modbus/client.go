@@ -58,7 +58,8 @@ type station struct {
 	cells  []*cell
 	misses int
 	// restUntil keeps a late answer from being taken for the answer to the next request.
-	restUntil, missedAt frame.Time
+	restUntil         frame.Time
+	missedAt, heardAt frame.Time
 	// unwritten has the cells that wait, and writeAt is when all are written again.
 	unwritten []*cell
 	writeAt   frame.Time
@@ -91,10 +92,12 @@ type client struct {
 
 	turn, nextWriter int
 	probeAt          frame.Time
-	connected        bool
-	finishing        bool
-	faults           map[fault]string
-	lateAt           frame.Time // when a value last expired while it waited for the line
+	// doubtAt is when units began to fail, and missedAt when the last did.
+	doubtAt, missedAt frame.Time
+	connected         bool
+	finishing         bool
+	faults            map[fault]string
+	lateAt            frame.Time // when a value last expired while it waited for the line
 }
 
 func newClient(p *plan, host *sdk.Host, l link) *client {
@@ -248,6 +251,9 @@ func (c *client) conclude(words []byte, err error, now frame.Time) {
 }
 
 func (c *client) miss(s *station, now frame.Time) {
+	if c.missedAt = now; s.misses == 0 && !slices.ContainsFunc(c.stations, func(other *station) bool { return other.misses > 0 && !other.dead() }) {
+		c.doubtAt = now
+	}
 	if s.misses, s.missedAt, s.restUntil = s.misses+1, now, now.Add(c.plan.timeout); !s.dead() {
 		return
 	}
@@ -272,7 +278,7 @@ func (c *client) hear(s *station) {
 		s.startAfresh()
 	}
 	wasDead := s.dead()
-	if s.misses = 0; wasDead {
+	if s.misses, s.heardAt = 0, c.host.Now(); wasDead {
 		c.judge()
 	}
 }

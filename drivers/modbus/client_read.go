@@ -46,7 +46,8 @@ func (c *client) planReads(s *station) {
 	}
 }
 
-// nextRead returns the block that has waited longest, or else when one will be due.
+// nextRead returns the block that has waited longest, or else when one will be due. After each
+// timeout, the units that are known to have survived go first.
 func (c *client) nextRead(now frame.Time) (job, frame.Time) {
 	var oldest *block
 	next := frame.Never
@@ -55,6 +56,8 @@ func (c *client) nextRead(now frame.Time) (job, frame.Time) {
 		for _, b := range s.reads {
 			if at := max(b.dueAt, ready); at > now {
 				next = min(next, at)
+			} else if s.misses == 0 && s.heardAt > c.doubtAt && b.dueAt <= c.missedAt && c.missedAt != 0 {
+				return b, next
 			} else if oldest == nil || b.dueAt < oldest.dueAt {
 				oldest = b
 			}
