@@ -50,7 +50,7 @@ func Run(ctx context.Context, c *config.Config, catalog host.Catalog, log *slog.
 		case <-ready:
 			ready = nil
 			log.Info("gateway is running", "name", c.Gateway.Name, "control", c.Gateway.Control, journal.Gateway.Attr())
-			tell(daemon.SdNotifyReady)
+			go tell(daemon.SdNotifyReady) // a full socket must not keep a stop waiting
 		case <-ctx.Done():
 			stop(g, log)
 			return nil

@@ -31,6 +31,7 @@ func TestKernel(t *testing.T) {
 	t.Run("Radios", testRadios)
 	t.Run("InterfaceAndClock", testInterfaceAndClock)
 	t.Run("Bus", testBus)
+	t.Run("SafeStates", func(t *testing.T) { testSafeStates(t, safeCauses[:5]) })
 }
 
 // apart starts a rig whose crane is in the namespace of that name, at 192.0.2.2.
