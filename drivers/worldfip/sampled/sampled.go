@@ -129,7 +129,7 @@ func (r *Reader) findSignal() (ticksPerBit float64, err error) {
 		}
 	}
 	switch r.Channel, r.bit = busiest.Name, busiest.Bit; {
-	case r.ended != nil && r.ended != io.EOF:
+	case r.ended != nil && !errors.Is(r.ended, io.EOF):
 		return 0, r.ended
 	case mostEdges <= 1:
 		return 0, errors.New("the level never changes; check the channel, the receiver's wiring, and that the bus arbitrator runs")
@@ -214,7 +214,7 @@ func (r *Reader) Each(take func(*Frame)) error {
 			break
 		}
 	}
-	if decoder.Cut(until); r.ended == io.EOF {
+	if decoder.Cut(until); errors.Is(r.ended, io.EOF) {
 		return nil
 	}
 	return r.ended

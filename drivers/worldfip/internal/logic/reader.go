@@ -55,7 +55,7 @@ func Open(file io.Reader, channel string) (*Reader, error) {
 	in := bufio.NewReaderSize(file, blockSize)
 	start, err := in.Peek(512)
 	if len(start) == 0 {
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			err = errors.New("it is empty")
 		}
 		return nil, err

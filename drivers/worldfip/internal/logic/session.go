@@ -97,7 +97,7 @@ func (c *chunks) Read(b []byte) (n int, err error) {
 		}
 		c.left = c.left[1:]
 	}
-	if n, err = c.open.Read(b); err == io.EOF {
+	if n, err = c.open.Read(b); errors.Is(err, io.EOF) {
 		err, c.open = c.open.Close(), nil
 	}
 	return n, err

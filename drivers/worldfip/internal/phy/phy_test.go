@@ -107,17 +107,21 @@ func randomFrame(r *rand.Rand) []byte {
 	return f.Append(nil)
 }
 
-func TestJitterClockErrorAndPolarity(t *testing.T) {
-	r := rand.New(rand.NewPCG(1, 2))
-	jitters := map[string]func() float64{
+// jitters move an edge by up to 10 % of a bit, or by just that.
+func jitters(r *rand.Rand) map[string]func() float64 {
+	return map[string]func() float64{
 		"even":    func() float64 { return 0.2*r.Float64() - 0.1 },
 		"extreme": func() float64 { return 0.2*float64(r.IntN(2)) - 0.1 },
 	}
+}
+
+func TestJitterClockErrorAndPolarity(t *testing.T) {
+	r := rand.New(rand.NewPCG(1, 2))
 	// 9.6 and 24 are 2.5 and 1 Mbit/s at 24 MHz; 32 is 31.25 kbit/s at 1 MHz.
 	for _, perBit := range []float64{8, 8.3, 9.6, 24, 32} {
-		for name, jitter := range jitters {
+		for _, name := range []string{"even", "extreme"} {
 			for i, clock := range []float64{0.998, 1.002, 1, 0.998, 1.002, 1} {
-				e := Encoder{SamplesPerBit: perBit * clock, Jitter: jitter}
+				e := Encoder{SamplesPerBit: perBit * clock, Jitter: jitters(r)[name]}
 				var samples []byte
 				var sent []Burst
 				for range 100 {
@@ -142,6 +146,36 @@ func TestJitterClockErrorAndPolarity(t *testing.T) {
 				}
 			}
 		}
+	}
+}
+
+// BenchmarkLoss counts the frames that jitter costs. Each round is 100 frames.
+func BenchmarkLoss(b *testing.B) {
+	r := rand.New(rand.NewPCG(7, 2))
+	for _, name := range []string{"even", "extreme"} {
+		b.Run(name, func(b *testing.B) {
+			lost, wrong := 0, 0
+			for round := 0; b.Loop(); round++ {
+				perBit := []float64{8, 8.3, 9.6, 32}[round/2%4]
+				e := Encoder{SamplesPerBit: perBit * []float64{0.998, 1.002}[round%2], Jitter: jitters(r)[name]}
+				var samples []byte
+				sent := map[string]bool{}
+				for range 100 {
+					raw := randomFrame(r)
+					samples, sent[string(raw)] = e.Frame(e.Idle(samples, 10+r.Float64()), raw), true
+				}
+				lost += 100
+				for _, burst := range decode(e.Idle(samples, 10), perBit) {
+					if burst.Fault == "" && sent[string(burst.Raw)] {
+						lost--
+					} else if burst.Fault == "" {
+						wrong++
+					}
+				}
+			}
+			b.ReportMetric(float64(lost), "lost")
+			b.ReportMetric(float64(wrong), "wrong")
+		})
 	}
 }
 
@@ -188,7 +222,7 @@ func TestFrameAfterNoiseIsFound(t *testing.T) {
 				samples[at] = level
 			}
 		}
-		if got := summary(decode(samples, 8)); !strings.HasSuffix(got, " "+nanoFIP[2]) {
+		if got := summary(decode(samples, 8)); !strings.HasSuffix(got, nanoFIP[2]) {
 			t.Fatalf("noise from sample %d: %s", from, got)
 		}
 	}
