@@ -40,8 +40,9 @@ type station struct {
 
 func newPort(config *plan, host *sdk.Host, conn medium.Conn, clock clock) *port {
 	p := &port{plan: config, host: host, conn: conn, clock: clock,
-		node:     protocol.NewNode(&config.segment, config.self, config.patience),
-		peers:    link.New(host, config.link, link.Carrier{Classes: config.Classes(), Turnaround: config.turnaround(), Shared: true}),
+		node: protocol.NewNode(&config.segment, config.self, config.patience),
+		peers: link.New(host, config.link, link.Carrier{Classes: config.Classes(), Turnaround: config.turnaround(), Shared: true,
+			Reserved: func(_ uint16, class int) bool { return class != bestEffort }}),
 		stations: make([]station, 1+len(config.names)),
 		health:   health{skews: make([]skew, 1+len(config.names))},
 	}
@@ -194,6 +195,9 @@ func (p *port) Update(changed sdk.Plan) bool {
 	}
 	return ok
 }
+
+// Finish implements sdk.Finisher. It waits until the last frames have arrived.
+func (p *port) Finish(frame.Time) bool { return p.peers.Settled() }
 
 // Close implements sdk.Port.
 func (p *port) Close() error {

@@ -183,7 +183,8 @@ func (s *segment) requireAllUp() {
 	s.t.Helper()
 	for _, g := range s.gateways {
 		status := g.Status()
-		if status.State != sdk.Up || slices.ContainsFunc(status.Peers, func(p sdk.PeerStatus) bool { return !p.Up }) {
+		overloaded := strings.Contains(status.Reason, "is full") // as many tests are on purpose
+		if status.State != sdk.Up && !overloaded || slices.ContainsFunc(status.Peers, func(p sdk.PeerStatus) bool { return !p.Up }) {
 			s.t.Fatalf("%s: %+v", g.name, status)
 		}
 	}

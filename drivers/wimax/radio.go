@@ -63,7 +63,9 @@ type receiver struct {
 
 func newRadio(p *plan, host *sdk.Host, conn medium.Conn) *radio {
 	r := &radio{plan: p, host: host, conn: conn, patience: minPatience, expireAt: frame.Never}
-	r.peers = link.New(host, p.link, link.Carrier{Classes: len(p.flows), Turnaround: p.frame})
+	r.peers = link.New(host, p.link, link.Carrier{Classes: len(p.flows), Turnaround: p.frame, Reserved: func(_ uint16, class int) bool {
+		return p.flows[class].class != bestEffort
+	}})
 	r.stations = make([]station, len(p.link.Peers))
 	for i := range r.stations {
 		s := &r.stations[i]
@@ -289,6 +291,9 @@ func (r *radio) Update(next sdk.Plan) bool {
 	r.plan = p
 	return true
 }
+
+// Finish implements sdk.Finisher. It waits until the last frames have arrived.
+func (r *radio) Finish(frame.Time) bool { return r.peers.Settled() }
 
 func (r *radio) Close() error {
 	r.peers.Close()

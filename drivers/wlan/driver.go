@@ -19,6 +19,8 @@ const (
 	minMTU, defaultMTU, maxMTU = 320, 1500, 9000
 
 	udpOverIPv4, udpOverIPv6 = 28, 48
+
+	dscpVideo, dscpVoice = 34, 46 // AF41 and EF
 )
 
 // Driver returns the wlan driver.
@@ -34,6 +36,7 @@ func Driver() sdk.Driver {
 			{Name: "send_interval", Type: "duration", Default: "0s", Help: "least time between datagrams with frames to one peer; frames gather meanwhile, which saves air time"},
 			{Name: "interface", Type: "string", Help: "the only network interface to use"},
 			{Name: "dscp", Type: "integer", Default: "0", Help: "the packets' DSCP, from 0 to 63, which picks the Wi-Fi access category"},
+			{Name: "urgent_dscp", Type: "integer", Default: "34 or 46", Help: "the DSCP of packets whose frames have a priority; by default 34 for priority 1 to 5, 46 for 6 and 7, and never less than dscp"},
 		}, link.Options()),
 		Configure: configure,
 	}
@@ -45,6 +48,7 @@ type plan struct {
 	framing   string
 	mtu       int
 	interval  time.Duration
+	marks     [3]uint8       // the DSCP by link.Urgency; 0 is the socket's
 	endpoints []udp.Endpoint // by peer
 }
 
@@ -59,6 +63,9 @@ func configure(c *sdk.Config) sdk.Plan {
 		framing:  c.Enum("framing", capwap, capwap, tzsp),
 		mtu:      c.Int("mtu", defaultMTU, minMTU, maxMTU),
 		interval: c.Duration("send_interval", 0, 0, 100*time.Millisecond),
+	}
+	for urgency, standard := range map[int]int{1: dscpVideo, 2: dscpVoice} {
+		p.marks[urgency] = uint8(c.Int("urgent_dscp", max(standard, p.socket.DSCP), 0, 63))
 	}
 	if len(p.socket.Interface) >= unix.IFNAMSIZ {
 		c.Errorf("interface", "found %.60q; an interface's name has at most %d bytes", p.socket.Interface, unix.IFNAMSIZ-1)

@@ -63,7 +63,7 @@ func (p *plan) OpenOn(host *sdk.Host, conn medium.Conn) (sdk.Port, error) {
 		host: host, plan: p, conn: conn, mac: macOf(frame.GatewayID(p.link.Gateway)),
 		header: carrierHeaders[p.framing], budget: p.budget(), annex: canAnnex{space: make([]byte, maxAnnex)},
 	}
-	w.link = link.New(host, p.link, link.Carrier{Annex: &w.annex})
+	w.link = link.New(host, p.link, link.Carrier{Annex: &w.annex, Headers: udpOverIPv4 + len(w.header) + dot11Size + snapSize})
 	for i, peer := range p.link.Peers {
 		w.stations = append(w.stations, station{peer: uint16(i + 1), mac: macOf(frame.GatewayID(peer.Name))})
 		w.follow(&w.stations[i], p.endpoints[i])
@@ -123,7 +123,7 @@ func (w *port) receive(packet *medium.Packet, now frame.Time) {
 		w.host.DropRx(drop, 1)
 		return
 	}
-	peer, verdict := w.link.ReceiveAt(message, max(now, packet.At))
+	peer, verdict := w.link.ReceiveAt(message, packet.At, now)
 	if verdict == link.Refused || w.stations[peer-1].remote != nil {
 		return // a configured address is never overruled
 	}
@@ -180,7 +180,7 @@ func (w *port) compose(s *station, class int, to netip.AddrPort, now frame.Time)
 		s.sequence++
 		b = w.annex.appendNTSCF(appendDot11(b, s.mac, w.mac, w.sequence, etherTypeAVTP), w.mac, s.peer, s.sequence)
 	}
-	w.outbox[w.filled], w.sentTo[w.filled] = medium.Packet{Data: append(b, w.message...), Addr: to}, s
+	w.outbox[w.filled], w.sentTo[w.filled] = medium.Packet{Data: append(b, w.message...), Addr: to, DSCP: w.plan.marks[w.link.Urgency()]}, s
 	w.filled++
 	return true
 }
@@ -246,6 +246,9 @@ func (w *port) Update(next sdk.Plan) bool {
 	w.plan, w.header, w.budget = p, carrierHeaders[p.framing], p.budget()
 	return true
 }
+
+// Finish waits until the last frames have arrived.
+func (w *port) Finish(frame.Time) bool { return w.link.Settled() }
 
 func (w *port) Close() error {
 	w.link.Close()

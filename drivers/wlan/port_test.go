@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -89,6 +90,7 @@ func TestCarriesEveryField(t *testing.T) {
 			frames[i].Peer = 1
 			e.crane.Send(frames[i], time.Second)
 		}
+		slices.SortStableFunc(frames, func(a, b frame.Frame) int { return int(b.Priority) - int(a.Priority) })
 		if e.Run(ms); len(e.got) != len(frames) {
 			t.Fatalf("%s: %d of %d frames arrived: %+v", options, len(e.got), len(frames), e.hall.Status())
 		}

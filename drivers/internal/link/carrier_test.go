@@ -22,9 +22,10 @@ const ms = time.Millisecond
 // bare is the least carrier there can be: a message to a datagram, and a class for each
 // of two priorities. With a period, each class gets one grant in every period.
 type bare struct {
-	config *Config
-	budget int
-	period time.Duration
+	config   *Config
+	budget   int
+	period   time.Duration
+	reserved bool
 
 	link    *Link
 	conn    medium.Conn
@@ -32,7 +33,10 @@ type bare struct {
 }
 
 var bareDriver = sdk.Driver{Name: "bare", Configure: func(c *sdk.Config) sdk.Plan {
-	return &bare{config: ReadConfig(c, nil), budget: c.Int("budget", 1400, MinBudget, MaxMessage), period: c.Duration("period", 0, 0, time.Second)}
+	return &bare{
+		config: ReadConfig(c, nil), budget: c.Int("budget", 1400, MinBudget, MaxMessage), period: c.Duration("period", 0, 0, time.Second),
+		reserved: c.Bool("reserved", false),
+	}
 }}
 
 // addressOf suits the gateways "a" to "z".
@@ -53,7 +57,7 @@ func (b *bare) Medium() medium.Spec {
 }
 
 func (b *bare) OpenOn(host *sdk.Host, conn medium.Conn) (sdk.Port, error) {
-	b.conn, b.link = conn, New(host, b.config, Carrier{Classes: 2, Turnaround: b.period})
+	b.conn, b.link = conn, New(host, b.config, Carrier{Classes: 2, Turnaround: b.period, Reserved: func(uint16, int) bool { return b.reserved }})
 	return b, nil
 }
 

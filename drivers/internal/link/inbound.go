@@ -6,19 +6,22 @@ import "github.com/fieldgw/fieldgw/frame"
 const ackEvery = window / 16
 
 type heldFrame struct {
-	frame.Frame
+	record
 	present bool
+	// done says that only its place is held: it was withdrawn, or has been delivered ahead.
+	done bool
 }
 
 // inbound delivers a stream's frames in order and once. A frame that is in turn is never
 // copied or kept; one behind a gap waits for the repair, but not for so long that it
-// would be lost itself.
+// would be lost itself. A state does not wait, and what it has overtaken of its flow is dropped.
 type inbound struct {
 	peer          *peer
 	expected, end uint32 // end is one past the last frame held, or expected
 	waiting       ring[heldFrame]
-	held          int
-	giveUpAt      frame.Time // no later than the soonest lastCall of a held frame
+	held, done    int
+	ahead         map[frame.Flow]uint32 // the number of each flow's latest state that has not waited
+	giveUpAt      frame.Time            // no later than the soonest lastCall of a held frame
 
 	echo, echoAt frame.Time
 	unreported   int
@@ -36,23 +39,23 @@ func lastCall(f *frame.Frame) frame.Time {
 // accept takes a message's frames, and returns whether to report at once.
 func (in *inbound) accept(m *body, records []record, now frame.Time) (urgent bool) {
 	if m.sent > in.echo {
-		in.echo, in.echoAt = m.sent, now
+		in.echo, in.echoAt = m.sent, m.arrived
 	}
 	in.skipTo(m.floor, now)
-	urgent = m.flags&flagResent != 0
+	urgent = m.flags&flagReportNow != 0
 	ackAt := in.ackAt
 	for i := range records {
 		r := &records[i]
 		ackAt = min(ackAt, now.Add(ackDelay(&r.Frame)))
 		switch {
 		case r.seq == in.expected:
-			in.deliver(&r.Frame, now)
+			in.deliver(r, now)
 			in.advance(in.expected+1, now)
 		case r.seq-in.expected >= window || after(in.end, r.seq) && in.waiting.at(r.seq).present:
 			in.peer.tally.surplus++
 		default:
 			urgent = urgent || after(r.seq, in.end)
-			in.hold(r)
+			in.hold(r, now)
 		}
 	}
 	if m.flags&flagNoRepair != 0 {
@@ -62,8 +65,21 @@ func (in *inbound) accept(m *body, records []record, now frame.Time) (urgent boo
 	return urgent || in.unreported >= ackEvery
 }
 
-func (in *inbound) deliver(f *frame.Frame, now frame.Time) {
-	p := in.peer
+func (in *inbound) overtaken(r *record) bool {
+	if len(in.ahead) == 0 {
+		return false
+	}
+	newer, ok := in.ahead[r.Flow()]
+	return ok && after(newer, r.seq)
+}
+
+func (in *inbound) deliver(r *record, now frame.Time) {
+	p, f := in.peer, &r.Frame
+	if r.withdrawn || in.overtaken(r) {
+		p.tally.superseded++
+		p.link.host.DropRx(dropSuperseded, 1)
+		return
+	}
 	if f.Expired(now) {
 		p.tally.stale++
 		p.link.host.DropRx(dropStale, 1)
@@ -74,15 +90,25 @@ func (in *inbound) deliver(f *frame.Frame, now frame.Time) {
 	p.link.host.Deliver(f)
 }
 
-func (in *inbound) hold(r *record) {
+func (in *inbound) hold(r *record, now frame.Time) {
 	in.waiting.cover(in.expected, r.seq-in.expected+1)
 	h := in.waiting.at(r.seq)
 	h.CopyFrom(&r.Frame)
-	h.present = true
+	h.seq, h.present, h.done = r.seq, true, r.withdrawn || replaces(&r.Frame)
 	if in.held++; !after(in.end, r.seq) {
 		in.end = r.seq + 1
 	}
-	in.giveUpAt = min(in.giveUpAt, lastCall(&r.Frame))
+	if !h.done {
+		in.giveUpAt = min(in.giveUpAt, lastCall(&r.Frame))
+		return
+	}
+	in.done++
+	if in.deliver(r, now); !r.withdrawn && !in.overtaken(r) {
+		if in.ahead == nil {
+			in.ahead = map[frame.Flow]uint32{}
+		}
+		in.ahead[r.Flow()] = r.seq
+	}
 }
 
 // advance moves on to seq, and then through the held frames that follow without a gap.
@@ -90,8 +116,11 @@ func (in *inbound) advance(seq uint32, now frame.Time) {
 	for in.expected = seq; in.held > 0 && in.waiting.at(in.expected).present; in.expected++ {
 		h := in.waiting.at(in.expected)
 		h.present = false
-		in.held--
-		in.deliver(&h.Frame, now)
+		if in.held--; !h.done {
+			in.deliver(&h.record, now)
+		} else if in.done--; in.ahead[h.Flow()] == h.seq {
+			delete(in.ahead, h.Flow())
+		}
 	}
 	if in.held == 0 {
 		in.end, in.giveUpAt = in.expected, frame.Never
@@ -117,7 +146,7 @@ func (in *inbound) skipTo(seq uint32, now frame.Time) {
 func (in *inbound) giveUp(now frame.Time) {
 	upTo, soonest := in.expected, frame.Never
 	for seq := in.expected; seq != in.end; seq++ {
-		if h := in.waiting.at(seq); !h.present {
+		if h := in.waiting.at(seq); !h.present || h.done {
 			continue
 		} else if at := lastCall(&h.Frame); at <= now {
 			upTo, soonest = seq, frame.Never

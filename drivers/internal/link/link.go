@@ -1,5 +1,6 @@
 // Package link is the gateway-to-gateway protocol that all link drivers share: peers,
-// heartbeats, sequence, age, repair and security. docs/reference/links.md has its wire format.
+// heartbeats, sequence, age, repair, congestion control and security.
+// docs/reference/links.md has its wire format.
 //
 // It does no I/O. The driver, called the carrier here, moves opaque messages, and may
 // lose, repeat, delay or reorder them. Each message is for one peer, and must arrive
@@ -13,8 +14,9 @@
 //	return min(l.NextTick(), the carrier's own next time)
 //
 // The link takes frames from Host.ClassQueue and settles them, and calls Host.Deliver,
-// Host.SetPeer, Host.SetPeerPorts and Host.DropRx. Each class has its own order and repair, so one never
-// holds up another. A Link is for one goroutine.
+// Host.SetPeer, Host.SetPeerPorts and Host.DropRx. Each class has its own order and repair,
+// so one never holds up another. Next gives only what the path has room for. A Link is for
+// one goroutine.
 package link
 
 import (
@@ -45,6 +47,14 @@ type Carrier struct {
 	// Turnaround is the longest that a Control message waits for its grant or slot.
 	// The link waits that much longer before it takes silence for loss.
 	Turnaround time.Duration
+	// Headers is what the carrier adds to each message on the path, in bytes.
+	Headers int
+	// Reserved, if set, names the classes whose rate the carrier guarantees. The link holds
+	// none of their frames back, and leaves the order of their queues alone.
+	Reserved func(peer uint16, class int) bool
+	// MessagePerFrame says that this guarantee holds even if each frame has a message of its
+	// own. Only then do the urgent frames of a reserved class get their own order and repair.
+	MessagePerFrame bool
 	// Shared says that messages between other gateways, and our own, are heard too.
 	// They are then ignored without being counted.
 	Shared bool
@@ -94,6 +104,7 @@ type Link struct {
 	peers    []*peer
 	byID     map[uint32]*peer
 	ownPorts []byte
+	urgency  int // of the last message
 
 	opened  []byte   // the message being read, decrypted
 	records []record // its frames
@@ -117,11 +128,15 @@ func New(host *sdk.Host, config *Config, carrier Carrier) *Link {
 // bytes. It reads the Host's clock, because the time at which a poll began may be before
 // the message arrived, which would make frames look younger than they are.
 func (l *Link) Receive(message []byte) (peer uint16, verdict Verdict) {
-	return l.ReceiveAt(message, l.host.Now())
+	return l.ReceiveAt(message, 0, l.host.Now())
 }
 
-// ReceiveAt is Receive for a carrier that knows a present time at which the message had arrived.
-func (l *Link) ReceiveAt(message []byte, now frame.Time) (peer uint16, verdict Verdict) {
+// ReceiveAt is Receive for a carrier that knows when the message reached this machine, and
+// when its poll began. A stall of this process is then not taken for a queue on the path.
+func (l *Link) ReceiveAt(message []byte, arrived, now frame.Time) (peer uint16, verdict Verdict) {
+	if now = max(now, arrived); arrived == 0 {
+		arrived = now
+	}
 	h, ok := readHeader(message)
 	if !ok {
 		return 0, l.refuse(dropMalformed)
@@ -142,7 +157,7 @@ func (l *Link) ReceiveAt(message []byte, now frame.Time) (peer uint16, verdict V
 	case h.kind == kindWelcome:
 		verdict = p.receiveWelcome(h, message, now)
 	default:
-		verdict = p.receiveData(h, message, now)
+		verdict = p.receiveData(h, message, arrived, now)
 	}
 	if verdict == Refused {
 		return 0, Refused
@@ -180,15 +195,20 @@ func (l *Link) NextTick() frame.Time {
 // still cannot arrive stale, and if it is thrown away they are repaired.
 func (l *Link) Next(b []byte, peer uint16, class, budget int, now frame.Time) []byte {
 	p := l.peers[peer-1]
-	if budget = min(budget, MaxMessage); class == Control {
+	if budget, l.urgency = min(budget, MaxMessage), 0; class == Control {
 		return p.appendControl(b, budget, now)
 	}
 	return p.appendFrames(b, class, budget, now)
 }
 
+// Urgency tells of the message that Next has just made: 0 is normal, 1 holds frames of
+// priority 1 to 5, and 2 those of 6 and 7.
+func (l *Link) Urgency() int { return l.urgency }
+
 // Pending says what waits for Next, for a carrier that must ask for its grants. A budget
 // of least bytes is sure to get a message, and about all bytes would take everything
-// in one. Both are 0 if nothing waits. Frames do not wait while their peer is down.
+// in one. Both are 0 if nothing waits. Frames do not count while their peer is down, or
+// while the path has no room for them.
 func (l *Link) Pending(peer uint16, class int, now frame.Time) (least, all int) {
 	p := l.peers[peer-1]
 	if class == Control {
@@ -229,12 +249,25 @@ func (l *Link) Update(config *Config) bool {
 	return true
 }
 
+// Settled reports whether each peer that is up has acknowledged all that can still reach it,
+// for the port's sdk.Finisher.
+func (l *Link) Settled() bool {
+	for _, p := range l.peers {
+		for _, s := range p.streams {
+			if p.up && s.out.floor != s.out.next {
+				return false
+			}
+		}
+	}
+	return true
+}
+
 // Close counts the frames that wait behind a gap or for an acknowledgement. Call it from
 // the port's Close.
 func (l *Link) Close() {
 	for _, p := range l.peers {
 		for _, s := range p.streams {
-			l.host.DropRx(dropClosed, uint64(s.in.held))
+			l.host.DropRx(dropClosed, uint64(s.in.held-s.in.done))
 			s.out.settle()
 			s.out.countUnconfirmed()
 		}

@@ -8,6 +8,8 @@ package link
 const (
 	noteHead = 3
 	maxNote  = 0xFF
+
+	lossNoteSize = noteHead + 2
 )
 
 // The kinds of notes.

@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/sdk"
 )
 
 const (
@@ -63,9 +62,11 @@ const (
 
 type keptFrame struct {
 	frame.Frame
-	sentAt frame.Time
-	fate   fate
-	resent bool
+	sentAt           frame.Time
+	before           uint32 // see flowIndex
+	fate             fate
+	rides            uint8 // copies that are yet to go ahead of time
+	resent, replaced bool
 }
 
 // outbound numbers a stream's frames, and keeps those from floor to next for repair.
@@ -73,16 +74,17 @@ type keptFrame struct {
 // comes in time, which is how a loss at the end of a burst is found.
 type outbound struct {
 	peer        *peer
+	urgency     int
+	flight      flight
 	kept        ring[keptFrame]
+	latest      *flowIndex // nil until the first frame
 	floor, next uint32
 	acked       uint32 // the peer is done with all before this; it can trail floor
 	settled     uint32 // frames before this are confirmed, or counted as unconfirmed
 
-	// credit is earned by new frames and spent on repairs, so that a path which loses
-	// frames because it is overloaded does not get many times the load.
-	credit     int
 	missing    int
 	resendFrom uint32 // no frame before this is missing
+	rideFrom   uint32 // no frame before this has rides
 	echo       frame.Time
 	trip       estimate
 	probeAt    frame.Time
@@ -107,18 +109,6 @@ func (o *outbound) reportedFloor(now frame.Time) uint32 {
 	return o.expired
 }
 
-// head returns the queue's next frame. While others wait behind it, it drops one that has
-// waited so long that it would arrive stale: a saturated queue offers nothing else, and
-// sending those would let none through.
-func (o *outbound) head(queue *sdk.Queue, now frame.Time) *frame.Frame {
-	for trip := o.roundTrip(); ; queue.Take(now).Drop("expired") {
-		f := queue.Peek(now)
-		if queue.Len() < 2 || !f.Expired(now.Add(min(trip.mean+trip.deviation+minMargin, lifetime(f)/4))) {
-			return f
-		}
-	}
-}
-
 func (o *outbound) roundTrip() *estimate {
 	if o.trip.known {
 		return &o.trip
@@ -126,19 +116,31 @@ func (o *outbound) roundTrip() *estimate {
 	return &o.peer.roundTrip
 }
 
-func (o *outbound) keep(f *frame.Frame, sentAt frame.Time) {
-	if !o.peer.link.config.Repair && o.floor == o.next {
+func (o *outbound) keep(f *frame.Frame, sentAt frame.Time, copies uint8) {
+	if o.latest == nil {
+		o.latest = new(flowIndex)
+	}
+	if replaces(f) && o.peer.notes {
+		if older := o.latestOf(f); older != nil {
+			older.replaced = true
+		}
+	}
+	latest := o.latest.of(f)
+	before := *latest
+	if *latest = o.next + 1; !o.peer.link.config.Repair && o.floor == o.next {
 		o.next++
 		o.floor++
+		o.rideFrom = o.next
 		o.lastExpiry = max(o.lastExpiry, sentAt.Add(lifetime(f)))
 		return
 	}
 	o.kept.cover(o.floor, o.next-o.floor+1)
 	k := o.kept.at(o.next)
 	k.CopyFrom(f)
-	k.sentAt, k.fate, k.resent = sentAt, underway, false
-	o.next++
-	o.credit = min(o.credit+1, window)
+	k.sentAt, k.before, k.fate, k.rides, k.resent, k.replaced = sentAt, before, underway, copies, false, false
+	if o.next++; copies == 0 && o.rideFrom == o.next-1 {
+		o.rideFrom = o.next
+	}
 	o.probeAt = min(o.probeAt, o.overdueAt(k))
 }
 
@@ -146,10 +148,13 @@ func (o *outbound) keep(f *frame.Frame, sentAt frame.Time) {
 // that one stall does not use up the time for several tries.
 func (o *outbound) patience(k *keptFrame) time.Duration {
 	trip := o.roundTrip()
-	return trip.mean + max(min(4*trip.deviation, lifetime(&k.Frame)/16), minMargin) + o.peer.link.carrier.Turnaround
+	return max(trip.mean, o.peer.path.base+o.peer.path.delays[o.urgency].last) + max(min(4*trip.deviation, lifetime(&k.Frame)/16), minMargin) + o.peer.link.carrier.Turnaround
 }
 
 func (o *outbound) overdueAt(k *keptFrame) frame.Time {
+	if k.rides > 0 && !k.resent {
+		return k.sentAt.Add(o.peer.path.earlyRepeat())
+	}
 	wait := o.patience(k)
 	if !k.resent {
 		return k.sentAt.Add(wait + ackDelay(&k.Frame))
@@ -192,7 +197,7 @@ func (o *outbound) nextMissing(now frame.Time) *keptFrame {
 	}
 	for ; o.missing > 0; o.resendFrom++ {
 		if k := o.kept.at(o.resendFrom); k.fate == missing {
-			if !k.Expired(now) {
+			if !k.Expired(now.Add(o.peer.path.trip(o.urgency, now))) {
 				return k
 			}
 			o.setFate(o.resendFrom, underway) // until the floor reaches it
@@ -205,13 +210,13 @@ func (o *outbound) nextMissing(now frame.Time) *keptFrame {
 // resend adds the missing frames to d, and returns whether all of them fitted.
 func (o *outbound) resend(d *draft, now frame.Time) bool {
 	for k := o.nextMissing(now); k != nil; k = o.nextMissing(now) {
-		if !d.add(&k.Frame, o.resendFrom) {
+		if !d.addKept(k, o.resendFrom) {
 			return false
 		}
 		o.setFate(o.resendFrom, underway)
 		k.sentAt, k.resent = d.coder.sent, true
 		o.probeAt = min(o.probeAt, o.overdueAt(k))
-		d.flags |= flagResent
+		d.flags |= flagReportNow
 		o.peer.tally.resent++
 	}
 	return true
@@ -287,14 +292,16 @@ func (o *outbound) acknowledge(r *report, now frame.Time) {
 		}
 	}
 	o.probeAt = frame.Never
+	var lastLost frame.Time
 	for seq := o.floor; seq != o.next; seq++ {
 		switch k := o.kept.at(seq); {
 		case k.fate != underway || k.Expired(now):
 		case k.sentAt > r.echo:
 			o.probeAt = min(o.probeAt, o.overdueAt(k))
-		case o.credit > 0 && (!r.partial || after(covered, seq)):
-			o.credit--
-			o.setFate(seq, missing)
+		case !r.partial || after(covered, seq):
+			if o.setFate(seq, missing); !o.peer.notes && k.sentAt != lastLost { // such a peer does not count for us
+				o.peer.path.newlyLost, lastLost = o.peer.path.newlyLost+1, k.sentAt
+			}
 		default:
 			o.probeAt = min(o.probeAt, now.Add(o.patience(k)))
 		}

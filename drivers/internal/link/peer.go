@@ -43,12 +43,21 @@ type peer struct {
 	clock            peerClock
 	roundTrip        estimate
 
+	path      path
+	releaseAt frame.Time // when the path lets a waiting message go
+	// missed counts the peer's messages with frames that have not come, and missedByPeer ours.
+	missed, missedByPeer uint16
+	everMissed           bool
+	meter                meter
+	overload             overload
+
 	obstacle, suspicion string
-	streams             []*stream // by class
+	reserved            []bool    // by class
+	streams             []*stream // by lane
 	tally               tally
 }
 
-// stream is one class of one peer, in both directions.
+// stream is one lane of one peer, in both directions.
 type stream struct {
 	out       outbound
 	in        inbound
@@ -57,20 +66,36 @@ type stream struct {
 }
 
 func newPeer(l *Link, number uint16, c PeerConfig) *peer {
-	return &peer{
+	p := &peer{
 		link: l, number: number, id: frame.GatewayID(c.Name), name: c.Name, keys: c.Keys, life: be.Uint64(random(8)),
-		ownPorts: ownPorts{retryAt: frame.Never},
+		ownPorts: ownPorts{retryAt: frame.Never}, releaseAt: frame.Never,
+	}
+	p.resetPath()
+	for class := range l.carrier.Classes {
+		if p.reserved = append(p.reserved, l.carrier.Reserved != nil && l.carrier.Reserved(number, class)); !p.reserved[class] {
+			l.host.ClassQueue(number, class).PreferUrgent()
+		}
+	}
+	return p
+}
+
+// resetPath starts anew, since the peer may come back by another way.
+func (p *peer) resetPath() {
+	l := p.link
+	p.path = path{base: p.path.base, turnaround: l.carrier.Turnaround, emptySize: l.config.Overhead() + l.carrier.Headers}
+	for _, s := range p.streams {
+		s.out.flight.passUpTo(frame.Never)
 	}
 }
 
-func (p *peer) stream(class uint8) *stream {
-	for len(p.streams) <= int(class) {
+func (p *peer) stream(lane uint8) *stream {
+	for len(p.streams) <= int(lane) {
 		p.streams = append(p.streams, &stream{
-			out: outbound{peer: p, probeAt: frame.Never},
+			out: outbound{peer: p, urgency: min(len(p.streams)/p.link.carrier.Classes, urgencies-1), probeAt: frame.Never},
 			in:  inbound{peer: p, ackAt: frame.Never, giveUpAt: frame.Never},
 		})
 	}
-	return p.streams[class]
+	return p.streams[lane]
 }
 
 func (p *peer) header(kind, lane uint8, session uint16, counter uint32) header {
@@ -87,7 +112,7 @@ func (p *peer) heartbeat() time.Duration {
 }
 
 func (p *peer) tick(now frame.Time) {
-	if p.hears && now >= p.silentAt() {
+	if p.releaseAt = frame.Never; p.hears && now >= p.silentAt() {
 		p.setHearing(false, false)
 	}
 	if now >= p.beatAt {
@@ -104,8 +129,8 @@ func (p *peer) tick(now frame.Time) {
 		if now >= s.in.ackAt {
 			s.in.ackAt, s.reportDue = frame.Never, true
 		}
-		if now >= s.out.probeAt && s.out.probe(now) && p.up {
-			s.reportDue = true
+		if now >= s.out.probeAt && s.out.probe(now) && p.up { // the next message tells, and on a full path one must do
+			s.in.ackAt = min(s.in.ackAt, now.Add(2*maxAckDelay))
 		}
 	}
 }
@@ -116,7 +141,9 @@ func (p *peer) beat(now frame.Time) {
 	p.beatDue, p.callDue = true, p.wantsSession(now)
 	for _, s := range p.streams {
 		s.reportDue = s.used
+		p.path.inFlight -= s.out.flight.passUpTo(now.Add(-p.link.config.Timeout)).bytes // no report will name them
 	}
+	p.meter.update(now)
 	for len(p.offers) > 0 && now.Sub(p.offers[0].started) > offerLife {
 		p.withdrawOffer()
 	}
@@ -126,7 +153,7 @@ func (p *peer) beat(now frame.Time) {
 func (p *peer) silentAt() frame.Time { return p.heardAt.Add(p.link.config.Timeout) }
 
 func (p *peer) nextTick() frame.Time {
-	next := min(p.beatAt, p.ownPorts.retryAt)
+	next := min(p.beatAt, p.releaseAt, p.ownPorts.retryAt)
 	if p.hears {
 		next = min(next, p.silentAt())
 	}
@@ -145,6 +172,7 @@ func (p *peer) setHearing(hears, heard bool) {
 	}
 	if p.up {
 		p.tally.outages++
+		p.resetPath()
 		for _, s := range p.streams {
 			s.out.countUnconfirmed()
 		}
@@ -200,7 +228,7 @@ func (p *peer) forget() {
 	p.offers = slices.DeleteFunc(p.offers, func(s *session) bool { return s.theirs.life == p.theirs.life })
 	p.streams, p.sessions, p.call, p.welcome = nil, nil, nil, nil
 	p.theirs, p.lastAttempt, p.clock, p.roundTrip = greeting{}, 0, peerClock{}, estimate{}
-	p.notes, p.peerPorts = false, peerPorts{}
+	p.notes, p.peerPorts, p.missed, p.missedByPeer, p.everMissed = false, peerPorts{}, 0, 0, false
 	p.ownPorts.set(p.link.ownPorts)
 	p.setHearing(false, false)
 }

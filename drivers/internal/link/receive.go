@@ -11,6 +11,7 @@ import (
 type body struct {
 	flags   byte
 	sent    frame.Time // on the peer's clock
+	arrived frame.Time // on ours
 	lag     time.Duration
 	floor   uint32
 	reports []byte // and notes
@@ -19,7 +20,7 @@ type body struct {
 // earliest is the soonest that the message can have been sent, on our clock.
 func (m *body) earliest() frame.Time { return m.sent - frame.Time(m.lag) }
 
-func (p *peer) receiveData(h header, message []byte, now frame.Time) Verdict {
+func (p *peer) receiveData(h header, message []byte, arrived, now frame.Time) Verdict {
 	l := p.link
 	s, opened, verdict := p.open(h, message, now)
 	if opened == nil {
@@ -35,11 +36,14 @@ func (p *peer) receiveData(h header, message []byte, now frame.Time) Verdict {
 	} else {
 		p.tally.skipped += uint64(skipped)
 	}
+	if h.lane != controlLane && skipped != 0 {
+		p.missed, p.everMissed = p.missed+uint16(skipped), true
+	}
 	m, ok := l.readBody(h, opened)
 	if !ok {
 		return l.refuse(dropMalformed)
 	}
-	p.notes = m.flags&flagNotes != 0
+	m.arrived, p.notes = arrived, m.flags&flagNotes != 0
 	verdict = p.hear(&m, p.takeNotes(&m), now)
 	if len(l.records) > 0 {
 		if m.earliest().Sub(now) > clockSlack {
@@ -52,6 +56,12 @@ func (p *peer) receiveData(h header, message []byte, now frame.Time) Verdict {
 			stream.reportDue = true
 		}
 	}
+	p.takeReports(&m, now)
+	return verdict
+}
+
+func (p *peer) takeReports(m *body, now frame.Time) {
+	var all passage
 	for rest := m.reports; len(rest) > 0; {
 		if isNote(rest) {
 			_, _, rest, _ = readNote(rest)
@@ -59,12 +69,19 @@ func (p *peer) receiveData(h header, message []byte, now frame.Time) Verdict {
 		}
 		var r report
 		r, rest, _ = readReport(rest)
-		stream := p.stream(r.class)
-		stream.used = true
-		stream.in.skipTo(r.floor, now)
-		stream.out.acknowledge(&r, now)
+		s := p.stream(r.class)
+		s.used = true
+		s.in.skipTo(r.floor, now)
+		s.out.acknowledge(&r, now)
+		if passed := s.out.flight.passUpTo(r.echo); passed.messages > 0 {
+			passed.arrived = m.sent.Add(-r.heldFor)
+			p.path.observe(s.out.urgency, &passed, max(passed.arrived.Sub(r.echo)-m.lag, 0), now)
+			all.add(&passed)
+		}
 	}
-	return verdict
+	if all.messages > 0 {
+		p.path.measure(&all, now)
+	}
 }
 
 // open finds the session that a message is sealed in. Without one it returns a verdict.
@@ -153,6 +170,10 @@ func (p *peer) takeNotes(m *body) (portsCurrent bool) {
 			portsCurrent = p.takePorts(content)
 		case notePortsGot:
 			p.takePortsGot(content)
+		case noteLoss:
+			if missed := be.Uint16(content); m.sent > p.newest {
+				p.path.newlyLost, p.missedByPeer = p.path.newlyLost+int(int16(missed-p.missedByPeer)), missed
+			}
 		}
 	}
 	return portsCurrent
@@ -166,6 +187,7 @@ func (p *peer) hear(m *body, portsCurrent bool, now frame.Time) Verdict {
 	}
 	if p.newest = m.sent; m.flags&flagLag != 0 {
 		p.clock.check(m.lag, m.sent, now)
+		p.path.base = max(p.clock.lagAt(now)+m.lag, 0)
 		trip := now.Sub(m.earliest()) // this way now, and the other way at its best
 		if trip > p.link.config.Timeout {
 			return Authentic

@@ -20,9 +20,8 @@ const (
 	hasOriginSeq             // origin sequence number(4), if not one more than the last
 	hasLifetime              // from entry to deadline in µs; 0 is no deadline
 	inAnnex                  // id, size and data are left out
-	// Then always: age in µs, id, size, data.
-
-	knownFields = inAnnex<<1 - 1
+	isWithdrawn              // a newer frame has replaced this one: only hasSkip applies, and nothing follows
+	// Then: age in µs, id, size, data.
 )
 
 const (
@@ -50,7 +49,8 @@ func appendVarint(b []byte, n uint32) []byte { return binary.AppendUvarint(b, ui
 // record is a frame with its place in its stream.
 type record struct {
 	frame.Frame
-	seq uint32
+	seq       uint32
+	withdrawn bool
 }
 
 type kind struct {
@@ -115,11 +115,26 @@ func (c *coder) append(b []byte, f *frame.Frame, seq uint32, annexed bool) []byt
 	return b
 }
 
+func (c *coder) appendWithdrawn(b []byte, seq uint32) []byte {
+	if seq == c.seq {
+		b = append(b, isWithdrawn)
+	} else {
+		b = appendVarint(append(b, isWithdrawn|hasSkip), seq-c.seq)
+	}
+	c.seq = seq + 1
+	return b
+}
+
 // read decodes the next record. r.Data points into the input.
 func (c *coder) read(in *input, r *record, annex Annex) {
 	mask := in.bytes(1)[0]
 	if mask&hasSkip != 0 {
 		c.seq += in.varint(window)
+	}
+	if r.withdrawn = mask&isWithdrawn != 0; r.withdrawn {
+		r.Frame, r.seq, in.bad = frame.Frame{}, c.seq, in.bad || mask&^(isWithdrawn|hasSkip) != 0
+		c.seq++
+		return
 	}
 	if mask&hasKind != 0 {
 		c.kind.bus, c.kind.flags = frame.Bus(in.varint(math.MaxUint16)), frame.Flags(in.varint(math.MaxUint32))
@@ -154,7 +169,6 @@ func (c *coder) read(in *input, r *record, annex Annex) {
 	} else if annex == nil || !annex.Get(&r.Frame) {
 		in.bad = true
 	}
-	in.bad = in.bad || mask&^knownFields != 0
 	c.seq++
 	c.origin.Seq++
 }

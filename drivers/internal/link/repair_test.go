@@ -103,7 +103,7 @@ func TestWithoutRepairLossIsCounted(t *testing.T) {
 	p.Run(time.Second)
 	p.wantOrder()
 	p.wantBalance()
-	if n := len(p.got); n < 850 || n > 950 || p.oldest != 5*ms || p.b.Written > 20 {
+	if n := len(p.got); n < 850 || n > 950 || p.oldest != 5*ms || p.b.Written > 100 {
 		t.Errorf("%d frames arrived, the slowest after %v, and b sent %d messages", n, p.oldest, p.b.Written)
 	}
 }
@@ -162,7 +162,7 @@ func TestSaturatedCarrierStillDelivers(t *testing.T) {
 }
 
 func TestFullWindowPushesBack(t *testing.T) {
-	p := newPair(t, 1, "queue_size = 100000")
+	p := newPair(t, 1, "queue_size = 100000\nreserved = true")
 	p.Faults.Loss = 0.05
 	for range 3 * window {
 		p.sendOne(0, 5*time.Second)
@@ -182,7 +182,7 @@ func TestSequenceNumbersWrap(t *testing.T) {
 	p.Connect()
 	const start = math.MaxUint32 - 100
 	out, in := &a.Plan.(*bare).link.peers[0].stream(0).out, &b.Plan.(*bare).link.peers[0].stream(0).in
-	out.floor, out.next, out.acked, out.settled, in.expected, in.end = start, start, start, start, start, start
+	out.floor, out.next, out.acked, out.settled, out.rideFrom, in.expected, in.end = start, start, start, start, start, start, start
 	p.Faults = faultnet.Faults{Loss: 0.2, Delay: ms, Jitter: 5 * ms}
 	p.send(500, ms/4, time.Second)
 	p.Run(time.Second)

@@ -11,10 +11,15 @@ type draft struct {
 	b     []byte
 	start int
 	end   int // what len(b) may grow to
-	flags byte
-	floor uint32
-	coder coder
-	annex Annex
+	// enough is the length at which a message that has a record takes no more.
+	enough int
+	flags  byte
+	floor  uint32
+	coder  coder
+	annex  Annex
+	// inline keeps frames out of the annex, where they take twice the bytes.
+	inline  bool
+	annexed int // bytes
 }
 
 func (p *peer) canSend() bool { return len(p.sessions) > 0 && !p.sessions[0].spent() }
@@ -23,17 +28,27 @@ func (p *peer) canSend() bool { return len(p.sessions) > 0 && !p.sessions[0].spe
 func (p *peer) begin(d *draft, b []byte, budget int, floor uint32, now frame.Time) {
 	d.start, d.floor, d.annex = len(b), floor, p.link.carrier.Annex
 	d.b = slices.Grow(b, atRecords)[:len(b)+atRecords]
-	d.end = len(d.b) + budget - p.link.config.Overhead()
+	d.end, d.enough = len(d.b)+budget-p.link.config.Overhead(), d.start+MaxMessage
 	p.stamp = max(now, p.stamp+1)
 	d.coder = coder{sent: p.stamp, seq: floor}
 }
 
 func (d *draft) room() int { return d.end - len(d.b) }
 
+func (d *draft) empty() bool { return len(d.b) == d.start+atRecords }
+
+// size is what the message so far takes of the path.
+func (d *draft) size(l *Link) int {
+	return len(d.b) - d.start - atRecords + d.annexed + l.config.Overhead() + l.carrier.Headers
+}
+
 // add writes a record, or returns false if it does not fit. The draft then takes no more.
 func (d *draft) add(f *frame.Frame, seq uint32) bool {
+	if len(d.b) >= d.enough && !d.empty() {
+		return false
+	}
 	outside := 0
-	if d.annex != nil {
+	if d.annex != nil && !d.inline {
 		outside = d.annex.Size(f)
 	}
 	b := d.coder.append(d.b, f, seq, outside > 0)
@@ -41,9 +56,23 @@ func (d *draft) add(f *frame.Frame, seq uint32) bool {
 		d.b = b[:len(d.b)] // the buffer may have grown, and should do so only once
 		return false
 	}
-	if d.b, d.end = b, d.end-outside; outside > 0 {
+	if d.b, d.end, d.annexed = b, d.end-outside, d.annexed+outside; outside > 0 {
 		d.annex.Put(f)
 	}
+	return true
+}
+
+// addKept writes only the number of a frame that a newer one has replaced.
+func (d *draft) addKept(k *keptFrame, seq uint32) bool {
+	if !k.replaced {
+		return d.add(&k.Frame, seq)
+	}
+	b := d.coder.appendWithdrawn(d.b, seq)
+	if len(b) > d.end {
+		d.b = b[:len(d.b)]
+		return false
+	}
+	d.b = b
 	return true
 }
 
@@ -53,12 +82,16 @@ func (p *peer) finish(d *draft, laneNumber uint8, now frame.Time) []byte {
 	if laneNumber == controlLane {
 		p.appendPorts(d, now)
 	}
+	reported := false
 	for class, s := range p.streams {
 		// An acknowledgement that is not yet due rides too, and so never needs a message.
 		if (s.reportDue || s.in.ackAt != frame.Never) && d.room() >= s.in.leastReport() {
 			d.b = s.in.appendReport(d.b, d.room(), report{class: uint8(class), floor: s.out.reportedFloor(now)}, now)
-			s.reportDue = false
+			s.reportDue, reported = false, true
 		}
+	}
+	if reported && p.notes && p.everMissed && d.room() >= lossNoteSize {
+		d.b = be.AppendUint16(appendNoteHead(d.b, noteLoss, lossNoteSize-noteHead), p.missed)
 	}
 	if d.flags |= flagNotes; p.ownPorts.settled() {
 		d.flags |= flagPortsSettled
@@ -68,9 +101,6 @@ func (p *peer) finish(d *draft, laneNumber uint8, now frame.Time) []byte {
 	}
 	if p.hears {
 		d.flags |= flagHears
-	}
-	if !p.link.config.Repair {
-		d.flags |= flagNoRepair
 	}
 	s := p.sessions[0]
 	lane := s.lane(laneNumber)
@@ -85,6 +115,7 @@ func (p *peer) finish(d *draft, laneNumber uint8, now frame.Time) []byte {
 	lane.sent++
 	s.sealed++
 	p.tally.messagesSent++
+	p.meter.bytes += d.size(p.link)
 	p.beatDue = false
 	return s.out.close(d.b, d.start, d.annex)
 }
@@ -118,49 +149,8 @@ func (p *peer) pendingControl() (least, all int) {
 	if all == 0 && !p.beatDue || !p.canSend() {
 		return 0, 0
 	}
-	overhead := p.link.config.Overhead()
-	return overhead + least, overhead + all
-}
-
-// appendFrames puts repairs first: the frames behind them are waiting at the far end.
-func (p *peer) appendFrames(b []byte, class, budget int, now frame.Time) []byte {
-	queue, s := p.link.host.ClassQueue(p.number, class), p.stream(uint8(class))
-	out := &s.out
-	if queue.Len() == 0 && out.missing == 0 || !p.up || !p.canSend() {
-		return b
-	}
-	if out.dropExpired(now) {
-		s.reportDue = true
-	}
-	var d draft
-	p.begin(&d, b, budget, out.floor, now)
-	for room := out.resend(&d, now); room && !out.full(); {
-		f := out.head(queue, now)
-		if room = f != nil && d.add(f, out.next); room {
-			out.keep(f, d.coder.sent)
-			queue.Take(now).Sent()
-		}
-	}
-	if len(d.b) == d.start+atRecords {
-		return d.b[:d.start]
-	}
-	s.used = true
-	return p.finish(&d, uint8(class), now)
-}
-
-func (p *peer) pendingFrames(class int, now frame.Time) (least, all int) {
-	if !p.up || !p.canSend() {
-		return 0, 0
-	}
-	queue, out := p.link.host.ClassQueue(p.number, class), &p.stream(uint8(class)).out
-	least, all = out.pending(now)
-	if f := out.head(queue, now); f != nil && !out.full() {
-		if all += Cost(f) * queue.Len(); least == 0 {
-			least = Cost(f)
-		}
-	}
-	if least == 0 {
-		return 0, 0
+	if p.everMissed {
+		all += lossNoteSize
 	}
 	overhead := p.link.config.Overhead()
 	return overhead + least, overhead + all

@@ -45,7 +45,7 @@ const (
 const (
 	flagLag          = 1 << iota // lag is known
 	flagHears                    // the sender has heard the receiver lately
-	flagResent                   // some frames have been sent before: acknowledge at once
+	flagReportNow                // acknowledge at once
 	flagNoRepair                 // no frame will be sent again: heartbeats may acknowledge
 	flagNotes                    // the sender understands notes and withdrawn records
 	flagPortsSettled             // the receiver has acknowledged the sender's latest report on its ports
