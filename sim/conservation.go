@@ -88,7 +88,7 @@ func (w *world) checkCounters(run *Run) {
 // and for one that is closed.
 func linkLosses(s *sdk.Status) (n uint64, ok bool) {
 	unacknowledged, ok := s.Gauges["unacknowledged_frames"]
-	for _, reason := range []string{"lost", "stale", "port_closed", "core_busy", "invalid"} {
+	for _, reason := range []string{"lost", "stale", "superseded", "port_closed", "core_busy", "invalid"} {
 		n += s.RxDropped[reason]
 	}
 	return n + s.Counters["unconfirmed"] + uint64(unacknowledged), ok

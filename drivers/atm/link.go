@@ -19,6 +19,8 @@ const (
 	// costs the whole of it.
 	batchCells = 10
 	batchSize  = batchCells*48 - 8
+	// cellHeaders is about what a short message gains from its trailer, padding and cell headers.
+	cellHeaders = 48
 	// messagesPerPoll lets the other peers, and what arrives, have their turn.
 	messagesPerPoll = 16
 )
@@ -33,7 +35,10 @@ func readLink(c *sdk.Config, r *trunkReader) linkProfile {
 func (p linkProfile) Info() sdk.PortInfo { return p.Config.Info(maxLinkMessage) }
 
 func (p linkProfile) start(host *sdk.Host, config *trunk.Config, circuits *trunk.Trunk) sdk.Port {
-	var carrier link.Carrier
+	carrier := link.Carrier{
+		Headers: cellHeaders, MessagePerFrame: true,
+		Reserved: func(peer uint16, _ int) bool { return config.Circuits[peer-1].Rate > 0 },
+	}
 	for _, c := range config.Circuits {
 		if c.Rate > 0 { // an acknowledgement waits behind a message
 			carrier.Turnaround = max(carrier.Turnaround, 2*batchCells*time.Second/time.Duration(c.Rate))
@@ -154,6 +159,9 @@ func (p *linkPort) Report(s *sdk.Status) {
 		}
 	}
 }
+
+// Finish waits until the last frames have arrived.
+func (p *linkPort) Finish(frame.Time) bool { return p.link.Settled() }
 
 func (p *linkPort) Close() error {
 	p.link.Close()
