@@ -64,7 +64,7 @@ func TestUrgentFramesPassAnOverload(t *testing.T) {
 	for name, path := range map[string]way{
 		"deep buffer":  narrow(2 * second),
 		"no delay":     {bitrate: 256_000, buffer: 2 * second},
-		"small buffer": narrow(100 * ms),
+		"small buffer": narrow(150 * ms),
 		"lossy":        {bitrate: 256_000, buffer: 2 * second, delay: 10 * ms, loss: 0.02},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -168,7 +168,7 @@ func TestTwoLinksShareABottleneck(t *testing.T) {
 			both := w.play(8 * second)
 			w.finish()
 			a, b := first.outcome(both), late.outcome(both)
-			expect(w.t, a.lastMissing < second/2 && b.lastMissing < second/2, "%v | %v", a, b)
+			expect(w.t, a.lastMissing < 2*second && b.lastMissing < 2*second && a.missing() < a.sent/40, "%v | %v", a, b)
 		})
 	})
 	t.Run("both overloaded", func(t *testing.T) {

@@ -13,6 +13,8 @@ import (
 const (
 	// firstRate, in bytes a second, is the narrowest path that the first window is safe on.
 	firstRate = 32_000
+	// firstQueue is the least time that the first window takes on that path.
+	firstQueue = 65 * time.Millisecond
 	// leastMessage is a size at which headers are not most of a message.
 	leastMessage = 600
 	// fullMessage is the size at which frames gain little from gathering further.
@@ -84,7 +86,7 @@ func timeFor(bytes int, rate float64) time.Duration {
 
 func (p *path) windowSize() int {
 	if p.window == 0 {
-		p.window = bytesIn(p.base+2*p.turnaround+p.slack()/3, firstRate)
+		p.window = bytesIn(p.base+2*p.turnaround+max(p.slack()/3, firstQueue), firstRate)
 	}
 	return p.window
 }
@@ -172,12 +174,12 @@ func (a *passage) add(b *passage) {
 func (p *path) observe(urgency int, passed *passage, delay time.Duration, now frame.Time) {
 	d := &p.delays[urgency]
 	*d = queueDelay{last: delay, recent: min(delay, d.last), at: now}
-	delay = max(delay-p.allowance(passed.newest.size, now), 0)
+	delay = max(delay-p.ownTime(passed.newest.size, delay, now), 0)
 	wanted := 4 * p.inFlight
 	if p.rate > 0 { // the path is known to be nearly full
 		wanted = p.inFlight + max(p.inFlight/2, 2*leastMessage)
 	}
-	calm := delay-p.floor < p.slack()/16+p.turnaround || now < p.sharedUntil && delay < p.slack()/2
+	calm := delay-p.floor < max(p.slack()/16, p.tolerance())+p.turnaround || now < p.sharedUntil && delay < p.slack()/2
 	if calm && p.window < wanted {
 		p.window += passed.bytes
 	}
@@ -186,18 +188,16 @@ func (p *path) observe(urgency int, passed *passage, delay time.Duration, now fr
 	}
 }
 
-// allowance is the delay that is no sign of a queue. A long message takes longer on any path. That
-// is reckoned at our own rate, so of two links on one path the quicker yields first. Under a strict
-// rate, a short queue is what keeps the path in full use.
-func (p *path) allowance(size int, now frame.Time) time.Duration {
-	if p.rate == 0 || !p.strict && !p.narrow(now) {
+// ownTime is the part of a message's delay that its length explains, on a narrow path.
+func (p *path) ownTime(size int, delay time.Duration, now frame.Time) time.Duration {
+	extra := size - p.emptySize - reportSize
+	if p.rate == 0 || !p.strict && !p.narrow(now) || extra <= 0 {
 		return 0
 	}
-	d := timeFor(max(size-p.emptySize-2*reportSize, 0), max(p.rate, p.offered))
-	if p.strict {
-		return min(d+p.slack()/16, p.slack()/4)
+	if p.lineRate = max(p.lineRate, p.rate, p.offered); extra > p.emptySize {
+		p.lineRate = max(p.lineRate, min(float64(extra)/max(delay-p.floor, 1).Seconds(), 2*p.lineRate))
 	}
-	return min(d, p.gather())
+	return timeFor(extra, p.lineRate)
 }
 
 // flight lists the messages of one lane that are under way.

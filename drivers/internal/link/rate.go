@@ -47,6 +47,8 @@ type limit struct {
 	cut        cut
 	futile     int     // evidence that our cuts do not drain the queue
 	offered    float64 // in the last round
+	lineRate   float64 // at which one message crosses
+	lastDelay  time.Duration
 	delivered  float64 // when the path last had a queue
 	capacity   float64 // the same, where that queue was surely ours
 	capacityAt frame.Time
@@ -63,6 +65,7 @@ type round struct {
 	start                frame.Time
 	samples              [urgencies]int
 	least                [urgencies]time.Duration
+	most                 time.Duration
 	first                passage
 	rest                 passage // what came after the first report
 	lost                 int     // of the rest
@@ -71,6 +74,7 @@ type round struct {
 }
 
 func (r *round) note(urgency int, delay time.Duration) {
+	r.most = max(r.most, delay)
 	if r.samples[urgency]++; r.samples[urgency] == 1 || delay < r.least[urgency] {
 		r.least[urgency] = delay
 	}
@@ -138,11 +142,17 @@ func (p *path) find() (f finding) {
 }
 
 func (p *path) judge(f finding, now frame.Time) {
-	p.floor, p.offered = min(p.floor, f.delay), f.offered
+	// No queue appears at once, and then stands still while nothing is lost or held back.
+	if r := &p.round; p.rate == 0 && f.delay-p.lastDelay > queueThreshold && r.most-f.delay < queueThreshold/3 && r.lost <= 0 && !r.windowFull {
+		p.floor = f.delay
+	}
+	p.floor, p.offered, p.lastDelay = min(p.floor, f.delay), f.offered, f.delay
 	threshold := queueThreshold
-	if p.narrow(now) {
+	if p.lineRate *= 0.95; p.strict {
+		threshold = p.tolerance()
+	} else if p.narrow(now) {
 		threshold /= 3
-	} else if !p.strict && p.cut.rounds > 1 { // what is left may be the time that a longer message takes
+	} else if p.cut.rounds > 1 { // what is left may be the time that a longer message takes
 		threshold += timeFor(max(p.round.rest.bytes/p.round.rest.messages-p.emptySize-reportSize, 0), p.cut.before)
 	}
 	if excess := f.delay - p.floor - p.turnaround; excess > threshold || f.lossy {
@@ -154,6 +164,15 @@ func (p *path) judge(f finding, now frame.Time) {
 	} else {
 		p.grow(f, now)
 	}
+}
+
+// tolerance is the queue that a strict rate keeps, so that the path stays in full use. It is a number
+// of bytes, so of two links on one path the quicker yields first.
+func (p *path) tolerance() time.Duration {
+	if !p.strict {
+		return 0
+	}
+	return min(max(timeFor(leastMessage, p.rate), p.slack()/32), p.slack()/4)
 }
 
 func (p *path) backOff(f finding, excess time.Duration, now frame.Time) {
@@ -259,6 +278,9 @@ func (p *path) grow(f finding, now frame.Time) {
 			p.rate = 0
 		}
 	case p.strict:
+		if f.delay-p.floor-p.turnaround > p.tolerance()/4 {
+			p.calmRounds = 0
+		}
 		p.rate += p.rate*min(strictGrowth*math.Pow(1.5, float64(p.calmRounds)), 1) + growthStep
 		p.calmRounds++
 	case f.offered > 0.8*p.rate: // a rate that is not used has not been tried
