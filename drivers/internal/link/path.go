@@ -194,6 +194,9 @@ func (p *path) ownTime(size int, delay time.Duration, now frame.Time) time.Durat
 	if p.rate == 0 || !p.strict && !p.narrow(now) || extra <= 0 {
 		return 0
 	}
+	if !p.strict {
+		return min(timeFor(extra, max(p.rate, p.offered)), p.gather())
+	}
 	if p.lineRate = max(p.lineRate, p.rate, p.offered); extra > p.emptySize {
 		p.lineRate = max(p.lineRate, min(float64(extra)/max(delay-p.floor, 1).Seconds(), 2*p.lineRate))
 	}

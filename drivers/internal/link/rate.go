@@ -39,8 +39,9 @@ type limit struct {
 	rate float64 // 0 is no limit
 	// strict says that the rate holds whatever it costs. Otherwise it only gathers frames into
 	// fewer messages, which does little harm if the queue was imagined.
-	strict bool
-	floor  time.Duration
+	strict       bool
+	beforeStrict float64 // the rate that got through when it became so
+	floor        time.Duration
 
 	round      round
 	calmRounds int
@@ -159,7 +160,10 @@ func (p *path) judge(f finding, now frame.Time) {
 		p.backOff(f, max(excess, 0), now)
 		return
 	}
-	if p.futile = max(p.futile-1, 0); p.cut.rounds > 0 {
+	if !p.strict || f.delay-p.floor-p.turnaround < threshold/4 {
+		p.futile = max(p.futile-1, 0)
+	}
+	if p.cut.rounds > 0 {
 		p.resume(f, now)
 	} else {
 		p.grow(f, now)
@@ -190,7 +194,7 @@ func (p *path) backOff(f finding, excess time.Duration, now frame.Time) {
 			p.futile += futileLimit / 3
 		}
 	}
-	if p.futile = min(p.futile, futileLimit); p.notOurs(f) {
+	if p.futile = min(p.futile, futileLimit); p.notOurs() {
 		p.floor, p.calmLoss, p.calmRounds, p.futile = f.delay, p.loss, 0, 0
 		p.rate, p.strict, p.cut = max(c.before, p.leastRate()), false, cut{}
 		p.sharedUntil = now.Add(narrowMemory)
@@ -211,8 +215,8 @@ func (p *path) backOff(f finding, excess time.Duration, now frame.Time) {
 	} else if !p.strict {
 		c.lossyRounds = 0
 	}
-	if (c.rounds > 1 || c.repeated) && p.round.mostInFlight > 2*leastMessage && p.dangerous(f.delay, soon, now) {
-		p.strict = true
+	if !p.strict && (c.rounds > 1 || c.repeated) && p.round.mostInFlight > 2*leastMessage && p.dangerous(f.delay, soon, now) {
+		p.strict, p.beforeStrict = true, c.before
 	}
 	if p.strict {
 		p.sharedUntil = 0
@@ -222,9 +226,8 @@ func (p *path) backOff(f finding, excess time.Duration, now frame.Time) {
 
 // notOurs says whether cuts have been tried enough. To give up a strict rate wrongly would cost
 // frames, so that also takes a rate far below what the path has carried.
-func (p *path) notOurs(f finding) bool {
-	left := f.offered / max(p.cut.before, p.capacity)
-	if p.strict {
+func (p *path) notOurs() bool {
+	if left := p.rate / p.beforeStrict; p.strict {
 		return p.futile == futileLimit && left < 0.6 || p.futile > futileLimit/2 && left < 0.35
 	}
 	return p.futile == futileLimit && p.cut.rounds > 1
@@ -267,10 +270,12 @@ func (p *path) resume(f finding, now frame.Time) {
 }
 
 func (p *path) grow(f finding, now frame.Time) {
-	if p.calmLoss = p.loss; min(f.offered, f.delivered) > 3*p.capacity {
+	if carried := min(f.offered, f.delivered); p.rate == 0 && carried > 1.5*p.capacity {
 		p.capacity = 0
+	} else if p.capacity > 0 && carried > p.capacity {
+		p.capacity += (carried - p.capacity) / 4
 	}
-	p.strict = p.strict && p.round.heldBack
+	p.calmLoss, p.strict = p.loss, p.strict && p.round.heldBack
 	switch {
 	case p.rate == 0:
 	case !p.narrow(now) && !p.strict:
