@@ -56,6 +56,20 @@ func TestAnOddFile(t *testing.T) {
 	}
 }
 
+func TestAsAnEditorSavesIt(t *testing.T) {
+	raw, err := os.ReadFile("testdata/odd.dcf")
+	if err != nil {
+		t.Fatal(err)
+	}
+	f, err := Parse("x", []byte("\uFEFF"+strings.NewReplacer(" ", "\u00A0", "\n", "\r\n").Replace(string(raw))), 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if name := f.Object(Address{Index: 0x1017}).Name; name != "Producer heartbeat time" || !slices.Equal(layouts(f), layouts(mustLoad(t, "testdata/odd.dcf", 0))) {
+		t.Errorf("%q %q", name, layouts(f))
+	}
+}
+
 func TestAFileSavedForAnotherNode(t *testing.T) {
 	f := mustLoad(t, "testdata/odd.dcf", 4)
 	if pdos := f.PDOs(); pdos[0].ID != 0x204 || pdos[1].ID != 0x12345 || !strings.Contains(f.Warning(), "saved for node 16") {
@@ -90,6 +104,7 @@ func TestFaults(t *testing.T) {
 		strings.Repeat(" ", MaxSize+1):         "larger than the limit of 16 MiB",
 		object + "DefaultValue=-1":             `x:3: the value of 0x1000 is left out: "-1" is not a whole number from 0 to 4294967295`,
 		object + "DefaultValue=$NODEID*2":      "is not a sum",
+		object + "\x1b[1mDefaultValue=3":       "x:3: the line is neither",
 		object + "DataType=6":                  "x:3: datatype is also given on line 2",
 		object + "DefaultValue 3":              "x:3: the line is neither",
 		object + "[OptionalObjects]\n1=0x1017": "x:4: the object 0x1017 is listed, but not described",

@@ -47,20 +47,23 @@ func (e entry) number() (uint64, bool) {
 // maxEntries bounds the memory that a file of very short lines takes.
 const maxEntries = 16 * MaxObjects
 
+// oddBlanks come with text that was copied from a manual or a web page.
+var oddBlanks = strings.NewReplacer("\u00A0", " ", "\u202F", " ", "\u200B", "", "\uFEFF", "")
+
 // split sorts the lines into sections. It returns false if there are too many.
 func (p *parser) split(text string) bool {
 	var current *section
 	number, entries := 0, 0
-	for line := range strings.Lines(text) {
+	for line := range strings.Lines(oddBlanks.Replace(text)) {
 		number++
-		line = strings.TrimFunc(line, func(r rune) bool { return unicode.IsSpace(r) || r == 0 || r == '\uFEFF' })
+		line = strings.TrimFunc(line, func(r rune) bool { return unicode.IsSpace(r) || r == 0 })
 		key, value, isEntry := strings.Cut(line, "=")
 		switch {
 		case line == "", line[0] == ';', line[0] == '#', strings.HasPrefix(line, "//"):
 		case line[0] == '[':
 			current = p.open(line, number)
 		case current == nil, current.name == "comments":
-		case !isEntry:
+		case !isEntry, strings.ContainsFunc(strings.TrimSpace(key), unicode.IsControl):
 			p.warn(number, "the line is neither a [section] nor KEY=VALUE; it is left out")
 		default:
 			key, value = strings.ToLower(strings.TrimSpace(key)), strings.TrimSpace(value)
