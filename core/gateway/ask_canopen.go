@@ -18,7 +18,7 @@ func init() { ownOperations = append(ownOperations, canopenOperations) }
 // canopenOperations serve every CAN port that can send, and a link behind which the config places a node.
 func canopenOperations(ctx context.Context, g *Gateway, port *config.Port) []sdk.Operation {
 	c, info := g.Config(), &port.Setup.Info
-	if info.ListenOnly || info.Bus != frame.CAN && !(info.IsLink() && len(c.Library.Devices) > 0) {
+	if info.ListenOnly || info.Bus != frame.CAN && (!info.IsLink() || len(c.Library.Devices) == 0) {
 		return nil
 	}
 	keys := []sdk.Option{

@@ -131,7 +131,7 @@ func (s *shape) misfit(to End) string {
 	switch {
 	case !info.IsLink() && s.bus != frame.AnyBus && s.bus != info.Bus:
 		return fmt.Sprintf(`%v frames cannot leave by %s, which is %v; add a "convert" or "signals" step`, s.bus, to.Name, info.Bus)
-	case s.shortest > info.PayloadLimit() && !(s.group && s.bus == frame.CAN):
+	case s.shortest > info.PayloadLimit() && (!s.group || s.bus != frame.CAN):
 		return fmt.Sprintf("a payload of %d bytes is too long for %s, which takes at most %d", s.shortest, to.Name, info.PayloadLimit())
 	case s.lowID > info.Bus.Limits().ID:
 		return fmt.Sprintf("the identifier 0x%X is out of range for %s, where the largest is 0x%X", s.lowID, to.Name, info.Bus.Limits().ID)

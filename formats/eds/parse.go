@@ -194,7 +194,6 @@ const nodeVariable = "$NODEID"
 func isRelative(e entry) bool { return strings.Contains(strings.ToUpper(e.plain()), nodeVariable) }
 
 func (p *parser) value(t Type, e entry, node int) ([]byte, error) {
-	const longestValue = 1024 // a longer one is never needed, and a compact array would copy it
 	if len(e.text) > longestValue {
 		return nil, fmt.Errorf("it is longer than %d characters", longestValue)
 	}

@@ -44,8 +44,12 @@ func (e entry) number() (uint64, bool) {
 	return n, err == nil
 }
 
-// maxEntries bounds the memory that a file of very short lines takes.
-const maxEntries = 16 * MaxObjects
+const (
+	// maxEntries bounds the memory that a file of very short lines takes.
+	maxEntries = 16 * MaxObjects
+	// longestValue bounds what each element of an array copies. No longer one is ever needed.
+	longestValue = 1024
+)
 
 // oddBlanks come with text that was copied from a manual or a web page.
 var oddBlanks = strings.NewReplacer("\u00A0", " ", "\u202F", " ", "\u200B", "", "\uFEFF", "")
@@ -67,6 +71,7 @@ func (p *parser) split(text string) bool {
 			p.warn(number, "the line is neither a [section] nor KEY=VALUE; it is left out")
 		default:
 			key, value = strings.ToLower(strings.TrimSpace(key)), strings.TrimSpace(value)
+			value = value[:min(len(value), longestValue+1)] // enough to see that it is too long
 			if first, twice := current.entries[key]; twice && first.text != value {
 				p.warn(number, "%.40s is also given on line %d, with another value; this one counts", key, first.line)
 			}

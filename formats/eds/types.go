@@ -96,7 +96,13 @@ func (t Type) encode(text string, octal bool) ([]byte, error) {
 	if info.kind == kindSigned {
 		low, high = highest>>1+1, highest>>1
 	}
-	if err != nil || negative && n > low || !negative && n > high && !(isHex && n <= highest) { // hexadecimal gives the bits
+	limit := high
+	if negative {
+		limit = low
+	} else if isHex { // hexadecimal gives the bits
+		limit = highest
+	}
+	if err != nil || n > limit {
 		return nil, fmt.Errorf("%.40q is not a whole number from %d to %d (%v)", text, -int64(low), high, t)
 	}
 	if negative {

@@ -41,10 +41,10 @@ func (x *Index) FindIn(f *frame.Frame, s *Sessions) []int32 { return x.find(f, s
 func groupsOf(f *frame.Frame, s *Sessions) (t j1939.Topic, own uint32) {
 	const none = math.MaxUint32
 	t = j1939.TopicOf(f)
-	switch {
-	case t.Role == j1939.Plain, t.Role == j1939.Announce:
+	switch t.Role {
+	case j1939.Plain, j1939.Announce:
 		return t, none
-	case t.Role == j1939.Query, t.Role == j1939.Answer:
+	case j1939.Query, j1939.Answer:
 		own = j1939.Split(f.ID).PGN
 	default:
 		own = none

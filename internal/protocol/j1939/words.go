@@ -16,7 +16,7 @@ func (h Header) String() string {
 
 // Words says which group a message is, and reads those that need no DBC file.
 func (m *Message) Words() string {
-	text := m.Header.String()
+	text := m.String()
 	if len(m.Data) > frame.MaxClassicPayload {
 		text += fmt.Sprintf(", %d bytes", len(m.Data))
 	}
