@@ -62,7 +62,7 @@ func printStatus(w io.Writer, s *gateway.Status) {
 		for _, peer := range p.Peers {
 			state := map[bool]sdk.State{true: sdk.Up, false: sdk.Down}[peer.Up]
 			peers = append(peers, []any{p.Name + "/" + peer.Name, state, peer.Address,
-				time.Duration(peer.RoundTripMicros) * time.Microsecond, peer.Sent, peer.Queued, peerPorts(s, p.Name+"/"+peer.Name, peer.Up), pairs(peer.Counters)})
+				time.Duration(peer.RoundTripMicros) * time.Microsecond, pathUse(&peer), peer.Sent, peer.Queued, peerPorts(s, p.Name+"/"+peer.Name, peer.Up), pairs(peer.Counters)})
 		}
 		details = append(details, portDetails(&p)...)
 	}
@@ -76,7 +76,7 @@ func printStatus(w io.Writer, s *gateway.Status) {
 		rules = append(rules, ruleRow("route", &r))
 	}
 	printSection(w, ports, "PORT", "DRIVER", "STATE", "IN", "FORWARDED", "FILTERED", "SENT", "QUEUED", "DROPPED", "DELAY P99", "RESTARTS")
-	printSection(w, peers, "PEER", "STATE", "ADDRESS", "ROUND TRIP", "SENT", "QUEUED", "ITS PORTS", "COUNTERS")
+	printSection(w, peers, "PEER", "STATE", "ADDRESS", "ROUND TRIP", "PATH", "SENT", "QUEUED", "ITS PORTS", "COUNTERS")
 	printSection(w, notifies, "NOTIFY", "STATE", "TO", "FIRED", "LAST CAUSE")
 	printSection(w, rules, "RULE", "FRAMES", "FORWARDED", "FILTERED", "DROPPED")
 	printSection(w, details, "PORT", "WHAT", "DETAIL")
@@ -194,4 +194,16 @@ func tableCommand() *cobra.Command {
 		printTable(cmd.OutOrStdout(), heads, rows)
 		return nil
 	})
+}
+
+// pathUse has no capacity to show until the path has been full.
+func pathUse(p *sdk.PeerStatus) string {
+	if !p.Up {
+		return "-"
+	}
+	use := fmt.Sprintf("%d kbit/s", (p.Bitrate+500)/1000)
+	if p.Capacity > 0 {
+		use = fmt.Sprintf("%.0f %% of %d kbit/s", 100*p.Usage, (p.Capacity+500)/1000)
+	}
+	return fmt.Sprintf("%s, queue %d ms", use, (p.QueueDelayMicros+500)/1000)
 }
