@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fieldgw/fieldgw/internal/testkit/kernel"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 	"github.com/fieldgw/fieldgw/sdk"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
@@ -50,11 +51,14 @@ func sentByKernel(t *testing.T, layer string) int {
 	return n
 }
 
-// adummy takes what is sent and receives nothing.
+// Interface 0 is adummy, which takes what is sent and receives nothing. Interfaces 1 and 2
+// are joined back to back.
 func TestKernel(t *testing.T) {
-	if !kernel.Enter(t, "atm", "adummy") {
+	need.Tool(t, "aread")
+	if !kernel.Enter(t, "atm", "adummy", "testdata/atmpair.c") {
 		return
 	}
+	t.Run("pair", backToBack)
 	for name, c := range map[string]struct {
 		options, layer, listed string
 		unitsPerMessage        int

@@ -94,8 +94,8 @@ func TestLinkOverATMTCPSurvivesARestartOfEitherEnd(t *testing.T) {
 
 const staticBridge = "profile = 'translating_bridge'\nlocal_stations = [1]\ncircuit.three = { vpi = 1, vci = 100, station = 0x83 }"
 
-func awaitState(port *sdktest.Port, state sdk.State) {
-	port.Await("the state "+string(state), func(s sdk.Status) bool { return s.State == state })
+func awaitUp(port *sdktest.Port) {
+	port.Await("the port to be up", func(s sdk.Status) bool { return s.State == sdk.Up })
 }
 
 func awaitListening(port *sdktest.Port) {
@@ -141,7 +141,7 @@ func TestATMTCPRecords(t *testing.T) {
 func TestFramesWaitInTheQueueWhileTCPIsStalled(t *testing.T) {
 	deaf := listen(t) // the kernel accepts the call, and nobody reads
 	port := sdktest.Start(t, Driver(), "a", overTCP("remote", deaf.Addr().(*net.TCPAddr).Port)+staticBridge)
-	awaitState(port, sdk.Up)
+	awaitUp(port)
 	f := frame.Frame{Bus: frame.WorldFIP, Flags: frame.HasDst, Dst: 0x8300, Data: make([]byte, 256)}
 	port.Await("frames to expire", func(s sdk.Status) bool {
 		for range min(100, 2000-int(s.Queued)) { // a full queue would drop them before they expire
@@ -169,7 +169,7 @@ func TestTheATMTCPProgramReadsOurStream(t *testing.T) {
 	port := sdktest.Start(t, Driver(), "a", overTCP("listen", number)+"cell_rate = 1000\n"+staticBridge)
 	awaitListening(port)
 	lines := atmtcp(t, "connect", "127.0.0.1", strconv.Itoa(number), "print")
-	awaitState(port, sdk.Up)
+	awaitUp(port)
 	port.Send(sdktest.Frame(t, "worldfip:src=0x100,dst=0x8300#DEADBEEF"))
 	port.Close()
 	var said string

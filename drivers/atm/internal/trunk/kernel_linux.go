@@ -11,6 +11,7 @@ import (
 	"github.com/fieldgw/fieldgw/drivers/atm/internal/cell"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
+	"github.com/fieldgw/fieldgw/sdk/device/inbox"
 )
 
 // From linux/atm.h.
@@ -48,11 +49,14 @@ const (
 	sendBuffer    = 8 << 10
 	receiveBuffer = 1 << 20
 	unitsPerPoll  = 256
+	// backlogFrom is fewer units than fill a socket, even at the kernel's default size.
+	backlogFrom = 32
 )
 
 // sockets is the kernel backend: one AF_ATMPVC socket for each circuit.
 type sockets struct {
 	*Trunk
+	card    *card
 	fds     []int
 	blocked []bool
 	in      []byte
@@ -61,7 +65,7 @@ type sockets struct {
 
 func openKernel(t *Trunk) (backend, error) {
 	// One byte more than a message may have shows that it was cut.
-	s := &sockets{Trunk: t, blocked: make([]bool, len(t.lanes)), in: make([]byte, max(t.config.Limits.Size, rawCellSize)+1)}
+	s := &sockets{Trunk: t, card: openCard(t.host, t.config.Interface), blocked: make([]bool, len(t.lanes)), in: make([]byte, max(t.config.Limits.Size, rawCellSize)+1)}
 	for _, c := range t.config.Circuits {
 		fd, err := unix.Socket(unix.AF_ATMPVC, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
 		if err == nil {
@@ -73,6 +77,7 @@ func openKernel(t *Trunk) (backend, error) {
 			return nil, explainKernel(err, t.config.Interface, c)
 		}
 		t.host.Watch(fd, sdk.Readable)
+		s.card.watch(fd, t.host.Now())
 	}
 	return s, nil
 }
@@ -92,7 +97,7 @@ func (s *sockets) connect(fd int, c Circuit) error {
 	}
 	// The defaults also work.
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUF, sendBuffer)
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer)
+	inbox.Prefer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, receiveBuffer)
 	address := pvcAddress{family: unix.AF_ATMPVC, itf: int16(s.config.Interface), vpi: int16(c.VPI), vci: int32(c.VCI)}
 	if _, _, errno := unix.Syscall(unix.SYS_CONNECT, uintptr(fd), uintptr(unsafe.Pointer(&address)), unsafe.Sizeof(address)); errno != 0 {
 		return errno
@@ -130,23 +135,31 @@ func (s *sockets) read(now frame.Time) (more bool, err error) {
 		}
 		more = more || left
 	}
+	if len(s.fds) > 0 {
+		s.card.watch(s.fds[0], now)
+	}
 	return more, nil
 }
 
 func (s *sockets) readCircuit(circuit int, at frame.Time) (more bool, err error) {
-	for range unitsPerPoll {
+	for units := range unitsPerPoll {
+		s.card.backlog = s.card.backlog || units == backlogFrom
 		switch n, err := unix.Read(s.fds[circuit], s.in); {
 		case mustWait(err):
 			return false, nil
 		case err != nil:
 			return false, err
 		case n == 0:
-			return false, errors.New("the kernel has closed it")
+			return false, s.gone()
 		default:
 			s.receiveUnit(circuit, s.in[:n], binary.NativeEndian.Uint32, at)
 		}
 	}
 	return true, nil
+}
+
+func (s *sockets) gone() error {
+	return fmt.Errorf("ATM interface %d has gone", s.config.Interface)
 }
 
 func mustWait(err error) bool { return errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR) }
@@ -174,7 +187,7 @@ func (s *sockets) writeUnit(circuit int, unit []byte) (int, error) {
 		s.setBlocked(circuit, true)
 		return 0, nil
 	case errors.Is(err, unix.EPIPE):
-		s.lost = fmt.Errorf("circuit %v: the kernel has closed it", s.config.Circuits[circuit].Circuit)
+		s.lost = s.gone()
 	}
 	return 0, err
 }
@@ -193,7 +206,7 @@ func eventsWhile(blocked bool) sdk.Events {
 	return sdk.Readable
 }
 
-func (*sockets) trouble(int) error { return nil }
+func (s *sockets) trouble(int) error { return s.card.noSignal }
 
 func (s *sockets) close() (err error) {
 	for _, fd := range s.fds {
@@ -201,5 +214,6 @@ func (s *sockets) close() (err error) {
 		err = errors.Join(err, unix.Close(fd))
 	}
 	s.fds = nil
+	s.card.close()
 	return err
 }
