@@ -6,16 +6,17 @@ package main
 
 import (
 	"github.com/fieldgw/fieldgw/drivers/worldfip"
+	"github.com/fieldgw/fieldgw/drivers/worldfip/cardtest"
 	"github.com/fieldgw/fieldgw/sdk"
 )
 
 func main() {
-	sdk.Serve(worldfip.CardDriver(worldfip.CardType{
+	cardtest.Serve(worldfip.CardType{
 		Name:      "fipcard",
 		Summary:   "example of a WorldFIP card, wired to an echo device",
 		Options:   []sdk.Option{{Name: "echo_station", Type: "integer", Default: "127", Help: "the device's station number"}},
 		Configure: configure,
-	}))
+	})
 }
 
 func configure(c *sdk.Config, setup *worldfip.Setup) worldfip.Opener {
