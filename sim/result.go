@@ -180,7 +180,11 @@ func (w *world) result() Run {
 	}
 	run.Total = sumUp("", all).Figures
 	for _, name := range slices.Sorted(maps.Keys(groups)) {
-		run.Groups = append(run.Groups, sumUp(name, groups[name]))
+		row, members := sumUp(name, groups[name]), groups[name]
+		if len(members) > 0 && !slices.ContainsFunc(members, func(t *target) bool { return t.flow.deadline != members[0].flow.deadline }) {
+			row.DeadlineMicros = micros(members[0].flow.deadline)
+		}
+		run.Groups = append(run.Groups, row)
 	}
 	for _, plan := range w.plan.media {
 		m := w.mediumResult(plan)

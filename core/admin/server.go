@@ -23,9 +23,8 @@ type Server struct {
 	recorders   *recorder.Set
 	values      *board.Board
 
-	quit       chan struct{}
-	closing    sync.Once
-	background sync.WaitGroup
+	quit    chan struct{}
+	closing sync.Once
 }
 
 // Listen takes the control socket, so that a second gateway fails before it touches a device.
@@ -73,12 +72,11 @@ func (s *Server) close() {
 		_ = server.Close()
 	}
 	_ = s.control.Close()
-	s.background.Wait()
 }
 
 // every calls fn at that interval, until it returns false or the server is closed.
 func (s *Server) every(interval time.Duration, fn func() bool) {
-	s.background.Go(func() {
+	go func() {
 		for ticks := time.Tick(interval); ; {
 			select {
 			case <-s.quit:
@@ -89,5 +87,5 @@ func (s *Server) every(interval time.Duration, fn func() bool) {
 				return
 			}
 		}
-	})
+	}()
 }

@@ -39,7 +39,7 @@ func (s *Server) serveWeb(server *http.Server, g *gateway.Gateway, log *slog.Log
 			scheme = "https"
 		}
 		log.Info(fmt.Sprintf("the status page is at %s://%v/", scheme, listener.Addr()))
-		s.background.Go(func() { _ = server.Serve(secured{netutil.LimitListener(listener, maxWebConnections), g}) }) // it ends with Close
+		go func() { _ = server.Serve(secured{netutil.LimitListener(listener, maxWebConnections), g}) }() // it ends with Close
 		return false
 	}
 	if failed() {

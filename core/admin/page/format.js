@@ -73,7 +73,7 @@ export const decoded = (e) => [e.words, e.message && `${e.message} ${pairs(e.sig
 export function frameText(text) {
   const [, head, data] = text.match(/^(.*##[0-9A-F]|.*#)([0-9A-F]+)$/) ?? [];
   if (!data) return span("code", text);
-  return span("code", head, data.match(/.{1,16}/g)?.map((part) => [make("wbr", {}), part]));
+  return span("code", head, data.match(/.{1,16}/g)?.map((part, i) => [(i > 0 || head.length > 11) && make("wbr", {}), part]));
 }
 
 /** A verdict in words, with its first word in the colour of its fate. @param {string} text @param {string} fate */

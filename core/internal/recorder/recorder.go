@@ -27,7 +27,7 @@ const (
 	takeEvery = 50 * time.Millisecond
 	// tapFrames is about a second of eight saturated 1 Mbit/s buses, in and out.
 	tapFrames = 1 << 17
-	// patience is how long a stop waits for the disk.
+	// patience is how long a stop waits for a disk or a forwarding loop that hangs.
 	patience     = 2 * time.Second
 	troubleLasts = 10 * time.Second
 )
@@ -98,7 +98,7 @@ func stopAll(recorders []*recorder) {
 	stopping.Wait()
 }
 
-// Stop writes what has passed so far. It does not wait long for a disk that hangs.
+// Stop writes what has passed so far. It does not wait long for anything that hangs.
 func (s *Set) Stop() {
 	close(s.quit)
 	<-s.done
@@ -196,6 +196,7 @@ func (r *recorder) start() {
 				r.tap.Close()
 				r.take()
 				r.warn("")
+				<-r.disk.close()
 				return
 			}
 		}
@@ -204,9 +205,8 @@ func (r *recorder) start() {
 
 func (r *recorder) stop() {
 	close(r.quit)
-	<-r.done
 	select {
-	case <-r.disk.close():
+	case <-r.done:
 	case <-time.After(patience):
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net"
 	"os"
 	"path"
 	"slices"
@@ -88,6 +89,12 @@ func (s *Stage) StartSample(ctx context.Context, file string) (*plant.Gateway, e
 		}
 	}
 	if s.options.Web != "" && !s.serving {
+		// A gateway would run on without its page, and the demo would then point at another program's.
+		listener, err := net.Listen("tcp", s.options.Web)
+		if err != nil {
+			return nil, fmt.Errorf("--web: %w", err)
+		}
+		_ = listener.Close() // nothing was sent
 		s.serving = true
 		s.Replace("WEB_LISTEN", strconv.Quote(s.options.Web))
 		text = append(text, "\n[web]\nlisten = WEB_LISTEN\n"...)
