@@ -20,8 +20,8 @@ func init() { addCommand(analyzeCommand) }
 func analyzeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "analyze CONFIG... | --dbc FILE --bitrate N",
-		Short: "Bound the loads, delays and queues of gateways, or of one CAN bus",
-		Long: "Bound the loads, delays and queues of gateways, or of one CAN bus.\n" +
+		Short: "Calculate bus loads and the longest possible delays",
+		Long: "Calculate the loads, the longest possible delays and the longest queues of gateways, or of one CAN bus.\n" +
 			"Several configs are joined by their links. The status is 1 if a deadline can be missed or there is no bound.",
 		Example: "  fieldgw analyze --dbc vehicle.dbc --bitrate 500000\n  fieldgw analyze hall.toml crane.toml",
 	}

@@ -19,7 +19,8 @@ func init() { addCommand(captureCommand) }
 func captureCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "capture FILE [PORT...]",
-		Short:   "Write passing frames as pcapng; - is standard output",
+		Short:   "Record frames in a pcapng file, for Wireshark or replay",
+		Long:    "Record frames in a pcapng file, for Wireshark or `fieldgw replay`. Give - to write to standard output.",
 		Example: "  fieldgw capture plant.pcapng --duration 10s\n  fieldgw capture - press | wireshark -k -i -",
 		Args:    cobra.MinimumNArgs(1),
 	}

@@ -22,8 +22,8 @@ func init() { addCommand(conformCommand) }
 func conformCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "conform DRIVER [KEY=VALUE...]",
-		Short: "Run the conformance suite against a driver",
-		Long: "Run the conformance suite against a driver: a program's path, or the name of a built-in or installed one.\n" +
+		Short: "Test whether a driver behaves as fieldgw needs",
+		Long: "Test whether a driver behaves as fieldgw needs. Give a program's path, or the name of a built-in or installed driver.\n" +
 			"The pairs are one port's options, as in a config; a key may be dotted. Frames are sent to that\n" +
 			"port's device, so never name a bus that has machines on it.\n" +
 			"If the port sends no frame, the checks on sending are skipped. The exit status is 1 unless all checks pass.",

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -31,9 +33,19 @@ func talkToGateway(cmd *cobra.Command, run func(client *admin.Client, args []str
 				return usagef("there are several sockets here, %q; name one with --control", here)
 			}
 		}
-		return run(admin.NewClient(*path), args)
+		return adviseOnSocket(run(admin.NewClient(*path), args))
 	}
 	return cmd
+}
+
+func adviseOnSocket(err error) error {
+	switch {
+	case err == nil || !strings.HasPrefix(err.Error(), "no gateway answers"):
+		return err
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("%w\nThe gateway belongs to another user. Run this command with sudo", err)
+	}
+	return fmt.Errorf("%w\nIs the gateway running? If so, run this command in its config's folder, or name its socket with --control", err)
 }
 
 func init() {
@@ -48,7 +60,7 @@ func sendCommand() *cobra.Command {
 		Example: "  fieldgw send press 123#DEADBEEF\n  fieldgw send radio/crane 1ABCDEF0##1AABB\n  fieldgw send --in press 123#01",
 		Args:    cobra.ExactArgs(2),
 	}
-	in := cmd.Flags().Bool("in", false, "route the frame as if the port had received it")
+	in := cmd.Flags().Bool("in", false, "pass the frame to the rules, as if the port had received it")
 	return talkToGateway(cmd, func(client *admin.Client, args []string) error {
 		if _, err := frame.Parse(args[1]); err != nil {
 			return usagef("%w", err)
@@ -63,8 +75,10 @@ func sendCommand() *cobra.Command {
 func reloadCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "reload",
-		Short: "Apply the edited config to the running gateway, all or nothing",
-		Args:  cobra.NoArgs,
+		Short: "Apply the edited config to the running gateway",
+		Long: "Apply the edited config to the running gateway, and print what has changed.\n" +
+			"Only the ports that have changed restart. If the config has a problem, nothing changes.",
+		Args: cobra.NoArgs,
 	}
 	return talkToGateway(cmd, func(client *admin.Client, _ []string) error {
 		changes, warnings, err := client.ReloadChanges(cmd.Context())

@@ -59,7 +59,7 @@ func decodeCommand() *cobra.Command {
 	var buses []string
 	cmd := &cobra.Command{
 		Use:   "decode BUS FRAME",
-		Short: "Put one raw frame into words",
+		Short: "Explain a raw frame in words",
 		RunE: func(_ *cobra.Command, args []string) error {
 			if len(args) == 0 {
 				return usagef("name a bus: %s", strings.Join(buses, ", "))

@@ -15,8 +15,8 @@ func init() { addCommand(demoCommand) }
 func demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo [NAME]",
-		Short: "Run real gateways on software buses; needs no root and no hardware",
-		Long:  "Run real gateways on software buses; needs no root and no hardware.\n\nDemos:",
+		Short: "Watch real gateways work, with no hardware",
+		Long:  "Run real gateways on software buses, and check what arrives. This needs no root and no hardware.\n\nDemos:",
 		Args:  cobra.MaximumNArgs(1),
 	}
 	demos := map[string]demo.Demo{}

@@ -15,7 +15,7 @@ func keygenCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "keygen FILE",
 		Short: "Make a key for a link",
-		Long: "Writes a new random key to FILE, which only its owner can read, and never replaces a file.\n" +
+		Long: "Write a new random key to FILE. Only its owner can read it. An existing file is never replaced.\n" +
 			"Copy it to the gateways at both ends of the link, and name it there as key_file.",
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -13,8 +13,11 @@ func init() { addCommand(runCommand) }
 func runCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run CONFIG",
-		Short: "Run the gateway; SIGHUP applies edits to the config",
-		Args:  cobra.ExactArgs(1),
+		Short: "Run the gateway",
+		Long: "Run the gateway until Ctrl-C or SIGTERM. The log goes to standard error.\n" +
+			"To apply an edited config without a stop, run `fieldgw reload` or send SIGHUP.",
+		Example: "  fieldgw run fieldgw.toml",
+		Args:    cobra.ExactArgs(1),
 	}
 	levelName := cmd.Flags().String("log-level", "info", "debug, info, warn or error")
 	asJSON := cmd.Flags().Bool("log-json", false, "log one JSON object a line")

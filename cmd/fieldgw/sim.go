@@ -19,7 +19,7 @@ func init() { addCommand(simCommand) }
 func simCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "sim SCENARIO",
-		Short: "Run a whole plant on a virtual clock",
+		Short: "Simulate a whole plant, and report its delays and losses",
 		Long: "Run the gateways of a scenario, with their real routers, queues and drivers, on modelled media, and report\n" +
 			"delay, loss, bus use and queues. The exit status is 1 if a check fails; an overloaded bus is only a result.",
 		Example: "  fieldgw sim configs/scenarios/four-segments.toml --html report.html\n" +

@@ -85,7 +85,7 @@ func (r *reader) readStatic(t *sdk.Table, b *Bridge, bus frame.Bus, uncertain bo
 			bus = info.Bus
 		}
 	} else if !where.uncertain {
-		t.Errorf("port", `an entry is in one place; name one field port, or one peer as "port/peer"`)
+		t.Errorf("port", `a static entry can have only one place; name one field port, or one peer as "port/peer"`)
 	}
 	if bus == frame.AnyBus && (b.Addressing != lookup.Plain || t.Has("id")) {
 		bus = frame.CAN
@@ -97,7 +97,7 @@ func (r *reader) readStatic(t *sdk.Table, b *Bridge, bus frame.Bus, uncertain bo
 	}
 	switch {
 	case !t.Has("id") && !t.Has("address"):
-		t.Errorf("", "say what is there: id for the CAN identifiers that are sent from there, or address for stations")
+		t.Errorf("", "the entry is empty; add id for the CAN identifiers that are sent from that port, or address for its stations")
 	case bus == frame.AnyBus && !uncertain:
 		t.Errorf("", `the bridge's ports do not tell which bus the address is on; add bus, as bus = "profibus"`)
 	case t.Has("id") && bus != frame.CAN:

@@ -58,7 +58,7 @@ func (e *entrances) add(name, target string) error {
 func (e *entrances) of(name string) (config.Endpoint, bool, error) {
 	if _, known := e.ports[name]; !known && e.byName {
 		if err := e.add(name, name); err != nil {
-			return config.Endpoint{}, false, PortError{fmt.Errorf("say with --port where the frames enter, as their interface is no port: %w", err)}
+			return config.Endpoint{}, false, PortError{fmt.Errorf("say with --port where the frames enter, because no port has the name of their interface: %w", err)}
 		}
 	}
 	if endpoint, ok := e.ports[name]; ok {
