@@ -55,6 +55,7 @@ func checkCommand() *cobra.Command {
 	}
 	asJSON := jsonFlag(cmd)
 	account := cmd.Flags().String("user", serviceUser, "when run as root, warn of files that this user cannot read")
+	images := cmd.Flags().Bool("images", false, "also print where each module and signal is in the images of PROFIBUS slaves")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if _, err := user.Lookup(*account); err != nil && cmd.Flag("user").Changed {
 			return usagef("this box has no user %.40q", *account)
@@ -66,12 +67,19 @@ func checkCommand() *cobra.Command {
 		}
 		out := cmd.OutOrStdout()
 		if *asJSON {
-			if err := printJSON(out, map[string]any{"ok": err == nil, "problems": append(config.Problems{}, problems...)}); err != nil {
+			result := map[string]any{"ok": err == nil, "problems": append(config.Problems{}, problems...)}
+			if *images && err == nil {
+				result["images"] = signalMap(c, c.Ports...)
+			}
+			if err := printJSON(out, result); err != nil {
 				return err
 			}
 		} else if printProblems(out, problems); err == nil {
 			fmt.Fprintf(out, "%s: ok (%s, %s, %s)\n", plain.Text(args[0]),
 				counted(len(c.Ports), "port"), counted(len(c.Bridges), "bridge"), counted(len(c.Routes), "route"))
+			if *images {
+				printSignalMap(out, signalMap(c, c.Ports...))
+			}
 		}
 		if err != nil {
 			return errNo

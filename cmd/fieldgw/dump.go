@@ -15,6 +15,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fieldgw/fieldgw/core/admin"
+	"github.com/fieldgw/fieldgw/drivers/profibus"
+	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/text/plain"
 )
 
@@ -98,6 +100,10 @@ func dumpCommand() *cobra.Command {
 		}
 		defer stream.Close()
 		_, err = flags.follow(cmd, stream, func(e *admin.Event) (counts bool, err error) {
+			if e.Words == "" && strings.HasPrefix(e.Frame, "profibus:") { // the core knows no driver
+				f, _ := frame.Parse(e.Frame)
+				e.Words = profibus.Summary(&f)
+			}
 			switch {
 			case *asJSON:
 				err = json.NewEncoder(out).Encode(e)

@@ -64,7 +64,7 @@ func trace(g *gateway.Gateway, from string, f frame.Frame) (Trace, error) {
 		if out := leaving[i]; out != nil {
 			port, _, _ := strings.Cut(v.To, "/")
 			path.Frame = out.String()
-			path.Message, path.Signals = library.Describe(port, out)
+			path.Message, path.Signals = library.DescribeAt(port, true, out)
 		}
 		t.Paths = append(t.Paths, path)
 	}

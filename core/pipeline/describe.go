@@ -9,7 +9,10 @@ import (
 
 // Describer reads a stream of frames with a Library. Unlike Library.Describe, it follows
 // what takes several frames. It is for one goroutine.
-type Describer struct{ decoder decode.Decoder }
+type Describer struct {
+	decoder decode.Decoder
+	out     bool // of the frame at hand
+}
 
 // Description is what one frame tells.
 type Description struct {
@@ -33,12 +36,16 @@ func (l *Library) NewDescriber() *Describer {
 		}
 		return nil
 	}
-	return &Describer{decode.Decoder{Find: l.Find, FileOf: fileOf, J1939: l.J1939, NMEA2000: l.NMEA2000, CANopen: l.CANopen}}
+	d := &Describer{}
+	find := func(port string, f *frame.Frame) *dbc.Message { return l.FindAt(port, d.out, f) }
+	d.decoder = decode.Decoder{Find: find, FileOf: fileOf, J1939: l.J1939, NMEA2000: l.NMEA2000, CANopen: l.CANopen}
+	return d
 }
 
 // Describe takes each frame of a port in turn. A stream is any text that tells the port's
-// peers and directions apart.
-func (d *Describer) Describe(port, stream string, f *frame.Frame, now frame.Time) Description {
+// peers and directions apart, and out says that the frame goes to the port.
+func (d *Describer) Describe(port, stream string, out bool, f *frame.Frame, now frame.Time) Description {
+	d.out = out
 	r := d.decoder.Decode(port, stream, f, now)
 	return Description{r.Layout, r.Data, r.Assembled, r.Words}
 }

@@ -34,6 +34,7 @@ type Library struct {
 	// incomplete is set when a table had errors, so a missing name is no news.
 	incomplete bool
 	valueIndex
+	imageIndex
 }
 
 // Database is one table [dbc.NAME].
@@ -54,6 +55,8 @@ type Message struct {
 	Jitter, Deadline time.Duration
 
 	fill byte
+	// direction is "inputs", "outputs" or empty; see imageIndex.
+	direction string
 	// parties says whose J1939 messages of the group are this one.
 	parties parties
 	// set is there if the message stands for a port's named values, and value if it is one of them.
@@ -92,7 +95,12 @@ func listed(ports []string, port string) bool {
 // Describe returns the name and the signals of a frame seen on a port, or "" if the
 // library does not know it. The values are finite.
 func (l *Library) Describe(port string, f *frame.Frame) (message string, signals map[string]float64) {
-	best := l.Find(port, f)
+	return l.DescribeAt(port, false, f)
+}
+
+// DescribeAt is Describe for a frame that is known to go out at the port, or to come in.
+func (l *Library) DescribeAt(port string, out bool, f *frame.Frame) (message string, signals map[string]float64) {
+	best := l.FindAt(port, out, f)
 	if best == nil || best.FastPacket {
 		return "", nil
 	}
@@ -159,16 +167,18 @@ func (l *Library) message(name string) (*Message, error) {
 		return nil, found[0].Err
 	case len(found) == 1:
 		return found[0], nil
+	case len(found) > 1 && slices.Contains(l.images, found[0]):
+		return nil, fmt.Errorf("%d ports have a message named %.80q; say which, as \"PORT.%.80[2]s\"", len(found), name)
 	case len(found) > 1:
 		return nil, fmt.Errorf("%d messages are named %.80q; for that of the table [dbc.NAME], write \"NAME.%.80[2]s\"", len(found), name)
 	case l.incomplete:
 		return nil, nil
-	case len(l.Messages) == 0 && len(l.valueSets) == 0:
+	case len(l.Messages)+len(l.images)+len(l.valueSets) == 0:
 		return nil, fmt.Errorf("unknown message %.80q; the config has no [dbc.NAME], [eds.NAME] or [message.NAME] table", name)
 	}
-	names := make([]string, len(l.Messages))
-	for i, m := range l.Messages {
-		names[i] = m.Name
+	var names []string
+	for _, m := range slices.Concat(l.Messages, l.images) {
+		names = append(names, m.Name)
 	}
 	names = append(slices.Sorted(maps.Keys(l.valueSets)), names...)
 	return nil, fmt.Errorf("unknown message %.80q%s", name, suggest.Hint(name, names))

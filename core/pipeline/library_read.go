@@ -115,7 +115,7 @@ func (l *Library) readMessage(t *sdk.Table, ports []string) *Message {
 	if !m.readGroupIdentity(t, model) {
 		m.readIdentity(t)
 	}
-	if !t.Has("like") {
+	if m.readDirection(t); !t.Has("like") {
 		t.Require("length")
 	} else if model != nil {
 		m.Unpack = model.Unpack

@@ -40,11 +40,11 @@ type namedValue struct {
 	message *Message
 }
 
-// AddPort enters a port's named values as a message of the port's name. It must be called
+// AddPort enters a port's named values as a message of the port's name, and its layouts. It must be called
 // before any step is read. Problems are reported on the port's table.
 func (l *Library) AddPort(t *sdk.Table, setup *sdk.Setup) {
 	info := &setup.Info
-	if info.Bus != frame.Values {
+	if l.addLayouts(t, setup); info.Bus != frame.Values {
 		return
 	}
 	if other := l.byName[t.Name()]; len(other) == 1 && slices.Contains(l.declared[other[0].key()], other[0]) || l.valueSets[t.Name()] != nil {
@@ -164,7 +164,7 @@ func (s *valueSet) takes(name frame.ValueName) bool {
 // SignalNames returns the named values, and then the signals of all messages.
 func (l *Library) SignalNames() []frame.ValueName {
 	names := l.namedValues()
-	for _, m := range l.Messages {
+	for _, m := range slices.Concat(l.Messages, l.images) {
 		for _, s := range m.Signals {
 			names = append(names, frame.ValueName{Message: m.Name, Name: s.Name, Unit: s.Unit})
 		}

@@ -57,7 +57,7 @@ func readSignals(t *sdk.Table, route *reading) Step {
 		route.shapes = []shape{anyShape(frame.AnyBus)}
 		return r.translation
 	}
-	if r.target.set != nil {
+	if route.Library.noteUse(t, "target", r.target, asTarget, route.To); r.target.set != nil {
 		return r.readValueTargets(t, entries)
 	}
 	if r.send == sendCyclic && !t.Has("cycle") {
@@ -194,6 +194,7 @@ func (r *translationReader) readInput(t *sdk.Table, key string, options *sdk.Tab
 	if m == nil {
 		return
 	}
+	r.route.Library.noteUse(t, key, m, asSource, r.route.From)
 	if err := r.arrives(m, from); err != nil {
 		t.Errorf(key, "%v", err)
 	}

@@ -58,6 +58,8 @@ type plan struct {
 	heartbeat, stale time.Duration
 
 	tokens bool
+	// survey, which only Scan sets, takes the place of the role.
+	survey *survey
 }
 
 func readPlan(c *sdk.Config) *plan {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/dp"
 	"github.com/fieldgw/fieldgw/drivers/profibus/internal/fdl"
+	"github.com/fieldgw/fieldgw/frame"
 )
 
 // Describe puts one telegram into words, or says how it is damaged.
@@ -45,6 +46,29 @@ func Describe(raw []byte) (string, error) {
 		line("data", "% X", t.Data)
 	}
 	return words.String(), nil
+}
+
+// Summary puts a frame that holds a whole telegram, as a monitor delivers it, into one line. For
+// any other frame it returns "".
+func Summary(f *frame.Frame) string {
+	var t fdl.Telegram
+	if f.Bus != frame.PROFIBUS || f.Has(frame.State) || f.ID != idTelegram && f.ID != idRequest && f.ID != idReply || t.ParseWhole(f.Data) != nil {
+		return ""
+	}
+	service, meaning := dp.Describe(&t)
+	switch {
+	case t.Start == fdl.SC && f.Has(frame.HasSrc|frame.HasDst):
+		return fmt.Sprintf("%d to %d: short acknowledgement", f.Src, f.Dst)
+	case t.Start == fdl.SC:
+		return "short acknowledgement"
+	case t.Start == fdl.SD4:
+		service = "token"
+	case service == "":
+		return fmt.Sprintf("%s to %s: %v", describeEnd(t.SA, t.SSAP), describeEnd(t.DA, t.DSAP), t.FC)
+	case meaning != "":
+		service += ": " + meaning
+	}
+	return fmt.Sprintf("%d to %s: %s", t.SA, describeEnd(t.DA, 0), service)
 }
 
 func describeEnd(address byte, sap fdl.SAP) string {

@@ -14,7 +14,10 @@ const longestMaxTSDR = 1023
 
 // GSDFiles returns, by name, the device description of each slave that a port in the
 // slave role serves. For any other plan it returns nothing.
-func GSDFiles(of sdk.Plan) map[string][]byte {
+func GSDFiles(of sdk.Plan) map[string][]byte { return GSDFilesWith(of, nil) }
+
+// GSDFilesWith is GSDFiles with further lines of comment at the head of each slave's file.
+func GSDFilesWith(of sdk.Plan, more map[string][]string) map[string][]byte {
 	p, ok := of.(*plan)
 	if !ok || p.role != roleSlave {
 		return nil
@@ -33,7 +36,7 @@ func GSDFiles(of sdk.Plan) map[string][]byte {
 		}
 		device := s.describe()
 		device.Rates = map[string]int{p.bus.Name: min(replyTime, longestMaxTSDR)} // only its own, as it does not search for one
-		files[s.name()] = device.Text(comments...)
+		files[s.name()] = device.Text(append(comments, more[s.name()]...)...)
 	}
 	return files
 }

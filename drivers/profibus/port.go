@@ -100,12 +100,14 @@ func newPort(plan *plan, host *sdk.Host, conn medium.Conn, realTime bool) *port 
 	p.conn = serial.WithoutEcho(&tap{conn, p.station}, plan.line, host)
 	p.sender.port, p.errands.port, p.prober.port = p, p, p
 	p.stations.configure(plan)
-	switch plan.role {
-	case roleMaster:
+	switch {
+	case plan.survey != nil:
+		p.duty = plan.survey.open(p)
+	case plan.role == roleMaster:
 		p.duty = newMaster(p)
-	case roleSlave:
+	case plan.role == roleSlave:
 		p.duty = newSlaves(p)
-	case roleBridge:
+	case plan.role == roleBridge:
 		p.duty = newBridge(p)
 	default:
 		p.duty = &monitor{port: p}

@@ -1,6 +1,7 @@
 package gsd
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -133,4 +134,43 @@ func editsToHold(text, word []rune) int {
 		least = min(least, costs[len(word)])
 	}
 	return least
+}
+
+// ModulesOf returns modules whose configurations, one after the other, make cfg, or nil. Where
+// several modules have the same bytes it takes the first, and sets ambiguous.
+func (d *Device) ModulesOf(cfg []byte) (modules []*Module, ambiguous bool) {
+	fitting := make([][]*Module, len(cfg)+1) // at each place, those that leave a rest which can be made too
+	for at := len(cfg) - 1; at >= 0; at-- {
+		for _, m := range d.Modules {
+			if end := at + len(m.Config); end > at && bytes.HasPrefix(cfg[at:], m.Config) && (end == len(cfg) || len(fitting[end]) > 0) {
+				fitting[at] = append(fitting[at], m)
+			}
+		}
+	}
+	for at := 0; len(fitting[at]) > 0; at += len(modules[len(modules)-1].Config) {
+		// A preset module is there once, and for certain.
+		choice := slices.IndexFunc(fitting[at], func(m *Module) bool { return m.Preset && !slices.Contains(modules, m) })
+		if choice < 0 {
+			choice, ambiguous = max(slices.IndexFunc(fitting[at], func(m *Module) bool { return !m.Preset }), 0), ambiguous || len(fitting[at]) > 1
+		}
+		modules = append(modules, fitting[at][choice])
+	}
+	return modules, ambiguous
+}
+
+// ModuleNames returns the name by which Module finds each: with "#2" behind it if it is the second
+// of that name.
+func (d *Device) ModuleNames() map[*Module]string {
+	names, total, seen := map[*Module]string{}, map[string]int{}, map[string]int{}
+	for _, m := range d.Modules {
+		total[fold(m.Name)]++
+	}
+	for _, m := range d.Modules {
+		key := fold(m.Name)
+		if names[m] = strings.Join(strings.Fields(m.Name), " "); total[key] > 1 {
+			seen[key]++
+			names[m] += fmt.Sprintf("#%d", seen[key])
+		}
+	}
+	return names
 }

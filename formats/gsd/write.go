@@ -17,7 +17,9 @@ func (d *Device) Text(comments ...string) []byte {
 	line := func(format string, args ...any) { file = fmt.Appendf(file, format+"\r\n", args...) }
 	flag := map[bool]int{true: 1}
 	for _, comment := range comments {
-		line("; %.78s", ascii(comment))
+		for part := range slices.Chunk([]byte(ascii(comment)), 78) {
+			line("; %s", part)
+		}
 	}
 	line("#Profibus_DP")
 	preset := slices.ContainsFunc(d.Modules, func(m *Module) bool { return m.Preset })

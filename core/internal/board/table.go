@@ -90,7 +90,7 @@ func (t *table) note(p *gateway.Passage) {
 	if valid.Flags &^= frame.Invalid; p.Out {
 		stream = "/" + p.Peer
 	}
-	d := t.describer.Describe(p.Port, stream, &valid, p.At)
+	d := t.describer.Describe(p.Port, stream, p.Out, &valid, p.At)
 	if d.Layout == nil {
 		return
 	}

@@ -32,6 +32,6 @@ func (r *Reader) Read(p *gateway.Passage, library *pipeline.Library) *Frame {
 	if r.describer == nil || library != r.library {
 		r.library, r.describer = library, library.NewDescriber()
 	}
-	r.frame = Frame{*p, r.describer.Describe(p.Port, p.Peer+p.Direction(), &p.Frame, p.At)}
+	r.frame = Frame{*p, r.describer.Describe(p.Port, p.Peer+p.Direction(), p.Out, &p.Frame, p.At)}
 	return &r.frame
 }
