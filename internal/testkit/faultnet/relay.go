@@ -23,6 +23,7 @@ type Relay struct {
 	back     *net.UDPConn
 	caller   netip.AddrPort
 	faults   Faults
+	bytes    int
 	underway timeline[relayed]
 	paths    [2]path // to the listener, and back
 }
@@ -59,6 +60,13 @@ func (r *Relay) Set(faults Faults) {
 	r.faults = faults
 }
 
+// Bytes returns how much both sides have sent, whether it arrived or not.
+func (r *Relay) Bytes() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.bytes
+}
+
 // Rebind has the caller appear at another port, which it returns, and closes the old one.
 func (r *Relay) Rebind() string {
 	back := r.listen(true)
@@ -90,6 +98,7 @@ func (r *Relay) listen(toCaller bool) *net.UDPConn {
 func (r *Relay) take(data []byte, from netip.AddrPort, toCaller bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.bytes += len(data)
 	path := &r.paths[1]
 	if !toCaller {
 		r.caller, path = from, &r.paths[0]
