@@ -125,7 +125,7 @@ func (r *Runner) classify(f *frame.Frame, now frame.Time) {
 		h.status.TxDropped["no_class"]++
 		return
 	}
-	if f.Has(frame.State) {
+	if f.Has(frame.State) && h.values == nil {
 		r.noteState(f, now)
 	}
 	h.ClassQueue(f.Peer, class).push(f, now)

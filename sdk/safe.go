@@ -94,6 +94,7 @@ func (r *Runner) SetLastFrame(slot int, f *frame.Frame) {
 func (r *Runner) Withdraw(watch uint8) {
 	chosen := func(f *frame.Frame) bool { return f.Watch == watch || (watch == 0 && f.Watch != frame.SafeWatch) }
 	r.dropWaiting(chosen, reasonWithdrawn)
+	r.noteValues(r.host.Now())
 	r.invalidate(chosen, r.host.Now())
 }
 
@@ -143,6 +144,7 @@ func (r *Runner) Finish() {
 		r.Poll(now)
 	}
 	r.dropWaiting(func(*frame.Frame) bool { return true }, reasonClosed)
+	r.noteValues(now)
 	for _, f := range r.last {
 		delete(r.states, stateKey{f.Flow(), f.Peer})
 	}

@@ -2,6 +2,7 @@ package sdk
 
 import (
 	"cmp"
+	"hash/maphash"
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
@@ -55,8 +56,8 @@ type portValues struct {
 	repeats due.List
 	scratch frame.Frame
 
-	taken     []*TakenValue // by index, and then those that the port did not declare
-	byName    map[string]*TakenValue
+	taken     []*TakenValue          // by index, and then those that the port did not declare
+	byName    map[uint64]*TakenValue // by a hash, as comparing the text would cost a cache miss
 	lapses    due.List
 	unsettled *Outgoing
 }
@@ -78,16 +79,19 @@ type TakenValue struct {
 
 	values *portValues
 	flow   frame.Flow
+	watch  uint8
 }
 
+var nameSeed = maphash.MakeSeed()
+
 func newPortValues(port string, info *PortInfo) *portValues {
-	p := &portValues{port: port, given: make([]givenValue, len(info.Values)), byName: map[string]*TakenValue{}}
+	p := &portValues{port: port, given: make([]givenValue, len(info.Values)), byName: map[uint64]*TakenValue{}}
 	for i, declared := range info.Values {
 		v := &TakenValue{Index: i, Name: frame.ValueName{Message: port, Name: declared.Name, Unit: declared.Unit}, values: p}
 		if p.taken = append(p.taken, v); declared.Direction != In {
-			p.byName[v.Name.String()] = v
-			if p.byName[declared.Name] == nil { // a value declared as "Engine.Speed" takes that signal
-				p.byName[declared.Name] = v
+			p.byName[maphash.String(nameSeed, v.Name.String())] = v
+			if own := maphash.String(nameSeed, declared.Name); p.byName[own] == nil { // a value declared as "Engine.Speed" takes that signal
+				p.byName[own] = v
 			}
 		}
 	}
@@ -177,10 +181,11 @@ func (h *Host) TakeValue(now frame.Time) *TakenValue {
 		}
 	}
 	for o := queue.Take(now); o != nil; o = queue.Take(now) {
-		v := p.byName[string(o.ValueKey())]
+		key := maphash.Bytes(nameSeed, o.ValueKey())
+		v := p.byName[key]
 		if v == nil && h.info.AnyValue && len(p.taken) < MaxValues {
 			v = &TakenValue{Index: len(p.taken), Name: o.ValueName(), values: p}
-			p.taken, p.byName[v.Name.String()] = append(p.taken, v), v
+			p.taken, p.byName[key] = append(p.taken, v), v
 		}
 		if v == nil {
 			o.Drop("unknown_value")
@@ -189,7 +194,7 @@ func (h *Host) TakeValue(now frame.Time) *TakenValue {
 		if v.Index >= len(p.given) && string(o.ValueUnit()) != v.Name.Unit {
 			v.Name.Unit = string(o.ValueUnit())
 		}
-		v.Value, v.Deadline, v.flow, p.unsettled = o.Value(), cmp.Or(o.Deadline, frame.Never), o.Flow(), o
+		v.Value, v.Deadline, v.flow, v.watch, p.unsettled = o.Value(), cmp.Or(o.Deadline, frame.Never), o.Flow(), o.Watch, o
 		p.lapses.By(v.Index, v.Deadline.Add(1))
 		return v
 	}
@@ -256,4 +261,21 @@ func (h *Host) withdrawValues() {
 		}
 	}
 	h.FlushValues()
+}
+
+// noteValues does for the port's own values what noteState does for other states, but only when
+// they are about to be marked invalid. Each frame is then spared a second look-up.
+func (r *Runner) noteValues(now frame.Time) {
+	if r.host.values == nil {
+		return
+	}
+	clear(r.states)
+	for _, v := range r.host.values.taken {
+		if v.Quality != frame.Bad {
+			f := frame.Frame{Entered: now, Deadline: now.Add(FinishTime), Watch: v.watch}
+			f.SetValue(&v.Name, v.Value)
+			f.ID, f.Src = v.flow.ID, v.flow.Src
+			r.noteState(&f, now)
+		}
+	}
 }

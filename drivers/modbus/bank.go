@@ -34,7 +34,7 @@ type area struct {
 
 // slot is a point in a server.
 type slot struct {
-	*point
+	point
 	area *area
 	flag *slot // its quality bit
 	// routed says that the gateway sets it. A read then never shows what a client wrote.
@@ -69,7 +69,7 @@ func newBank(p *plan, host *sdk.Host) *bank {
 			a = &area{first: pt.address}
 			b.units[pt.unit][pt.table] = a
 		}
-		slots[pt] = &slot{point: pt, area: a, routed: pt.access == accessRead}
+		slots[pt] = &slot{point: *pt, area: a, routed: pt.access == accessRead}
 		more := max(pt.end()-a.first-len(a.stale), 0)
 		a.slots, a.stale, a.words = append(a.slots, slots[pt]), append(a.stale, make([]uint8, more)...), append(a.words, make([]byte, 2*more)...)
 	}

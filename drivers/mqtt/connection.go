@@ -25,6 +25,9 @@ const (
 	maxPacket = 16 << 10
 	// kernelUnsent keeps a backlog out of the kernel, where no newer value can replace it.
 	kernelUnsent = 64 << 10
+
+	leastRoom, mostRoom = 16 << 10, 2 << 20
+	longestWait         = 250 * time.Millisecond
 )
 
 var errOversized = errors.New("the packet is too long")
@@ -37,12 +40,23 @@ type connection struct {
 	// writing is set while the writer has a buffer, and failure once the connection has ended.
 	writing bool
 	failure error
+	// room is how many bytes may wait for the writer.
+	room int
+}
+
+// wrote keeps room at what the broker takes in longestWait, so that no value grows old in a buffer.
+func (c *connection) wrote(bytes int, took time.Duration) {
+	if c.writing = false; took > longestWait {
+		c.room = max(bytes/2, leastRoom)
+	} else {
+		c.room = min(c.room+bytes, mostRoom)
+	}
 }
 
 // dial returns at once. receive is called in the port's Poll, with nil for a packet that was too long.
 func dial(p *plan, w *worker.Worker, receive func(c *connection, packet packets.ControlPacket, at frame.Time)) *connection {
 	ctx, cancel := context.WithCancel(context.Background())
-	c := &connection{writes: make(chan []byte, 1), cancel: cancel}
+	c := &connection{writes: make(chan []byte, 1), cancel: cancel, room: 8 * leastRoom}
 	w.Go(func(context.Context) error {
 		conn, err := p.connect(ctx)
 		if err == nil {
@@ -76,7 +90,10 @@ func (c *connection) write(ctx context.Context, conn net.Conn, w *worker.Worker)
 		case <-ctx.Done():
 			return nil
 		case buffer := <-c.writes:
-			if _, err := conn.Write(buffer); err != nil || w.Call(func() { c.writing = false }) != nil {
+			started := time.Now()
+			_, err := conn.Write(buffer)
+			took := time.Since(started)
+			if err != nil || w.Call(func() { c.wrote(len(buffer), took) }) != nil {
 				return nil
 			}
 		}

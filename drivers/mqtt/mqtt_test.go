@@ -38,7 +38,7 @@ func (r *rigPlan) Info() sdk.PortInfo { return r.plan.Info() }
 
 func (r *rigPlan) Open(host *sdk.Host) (sdk.Port, error) {
 	r.port = newPort(r.plan, host)
-	r.port.conn = &connection{writing: true, cancel: func() {}}
+	r.port.conn = &connection{writing: true, room: leastRoom, cancel: func() {}}
 	r.port.begin(r.now)
 	r.port.pingAt = frame.Never
 	return r.port, nil
@@ -133,7 +133,7 @@ func TestASlowBrokerCostsBoundedMemoryAndGetsTheNewest(t *testing.T) {
 	for i := range 20000 {
 		r.give(fmt.Sprintf("m.v%d=%d", i%2, i))
 	}
-	if s := r.Status(); len(r.port.out) > maxUnwritten+200 || s.Queued != 2 || s.TxDropped["superseded"] < 19000 {
+	if s := r.Status(); len(r.port.out) > leastRoom+200 || s.Queued != 2 || s.TxDropped["superseded"] < 19000 {
 		t.Errorf("%d bytes wait, and %+v", len(r.port.out), s)
 	}
 	r.port.out = nil

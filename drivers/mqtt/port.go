@@ -20,9 +20,7 @@ const (
 	stableAfter = 5 * time.Second
 	// writeEvery gathers the values of a busy bus into few writes. A lone value does not wait.
 	writeEvery = 4 * time.Millisecond
-	// maxUnwritten and maxUnacknowledged are where the port stops taking values. They then wait
-	// in its queue, where the newest of each wins.
-	maxUnwritten      = 64 << 10
+	// maxUnacknowledged bounds the values that are under way with QoS 1.
 	maxUnacknowledged = 2048
 	// topicsPerSubscribe is what the strictest brokers allow.
 	topicsPerSubscribe = 8
@@ -223,8 +221,9 @@ func (p *port) send(topic string, payload []byte, qos byte, retain bool) {
 	p.out = appendPublish(p.out, topic, payload, id, retain)
 }
 
+// hasRoom says whether to take values. If not, they wait in the queue, where the newest of each wins.
 func (p *port) hasRoom() bool {
-	return len(p.out) < maxUnwritten && p.unacknowledged < maxUnacknowledged
+	return len(p.out) < p.conn.room && p.unacknowledged < maxUnacknowledged
 }
 
 // Finish says offline once every value has been published as bad, and waits for the broker to hang up.

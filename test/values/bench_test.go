@@ -26,7 +26,6 @@ import (
 	"github.com/fieldgw/fieldgw/drivers"
 	"github.com/fieldgw/fieldgw/drivers/virtual"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/testkit/broker"
 	"github.com/fieldgw/fieldgw/internal/testkit/need"
 	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 	"github.com/fieldgw/fieldgw/sdk"
@@ -218,7 +217,7 @@ func (deaf) Wake()                 {}
 const frameTime = 111 * time.Microsecond
 
 // BenchmarkSaturatedBus sends each frame at its own time, and counts the processor time of all
-// the gateway's processes. For MQTT it counts the values that a subscriber gets from mosquitto.
+// the gateway's processes. For MQTT it counts the values that reach the broker.
 func BenchmarkSaturatedBus(b *testing.B) {
 	const frames = 45000
 	for _, c := range []struct {
@@ -230,7 +229,7 @@ func BenchmarkSaturatedBus(b *testing.B) {
 			p := planttest.New(b)
 			var published atomic.Int64
 			if c.driver == "mqtt" {
-				countPublished(b, broker.Run(b, p.Address("127.0.0.1:1"), "max_queued_messages 0"), &published)
+				countPublished(b, p.Address("127.0.0.1:1"), &published)
 			}
 			g := p.Run("g", strings.Replace(plantConfig(c.values, c.driver, "127.0.0.1:1"), "[port.out]", fmt.Sprintf("in_core = %v\n[port.out]", c.inCore), 1))
 			g.Until("the port", func(s *gateway.Status) bool { return s.Port("out").State == sdk.Up })
@@ -265,24 +264,30 @@ func BenchmarkSaturatedBus(b *testing.B) {
 	}
 }
 
-// countPublished counts the good values, with a subscriber that costs less than mosquitto_sub.
-func countPublished(b *testing.B, mosquitto *broker.Broker, count *atomic.Int64) {
-	conn, err := net.Dial("tcp", mosquitto.Addr)
+// countPublished is a broker that only counts the good values, so that its own speed is not measured.
+func countPublished(b *testing.B, address string, count *atomic.Int64) {
+	listener, err := net.Listen("tcp", address)
 	must(b, err)
-	b.Cleanup(func() { _ = conn.Close() })
-	const connect, subscribe, answers = "\x10\x0d\x00\x04MQTT\x04\x02\x00\x00\x00\x01s", "\x82\x06\x00\x01\x00\x01#\x00", 4 + 5
-	_, _ = io.WriteString(conn, connect+subscribe)
-	input := bufio.NewReaderSize(conn, 1<<20)
-	_, err = input.Discard(answers)
-	must(b, err)
+	b.Cleanup(func() { _ = listener.Close() })
 	go func() {
-		for piece, err := input.ReadSlice('}'); err == nil; piece, err = input.ReadSlice('}') {
-			if bytes.Contains(piece, []byte(`"good"`)) {
+		conn, err := listener.Accept()
+		if err != nil {
+			return
+		}
+		defer conn.Close()
+		answers := map[byte]string{0x10: "\x20\x02\x00\x00", 0xC0: "\xD0\x00"} // to CONNECT and PINGREQ
+		for input := bufio.NewReaderSize(conn, 1<<20); ; {
+			kind, _ := input.ReadByte()
+			length, err := binary.ReadUvarint(input)
+			if err != nil {
+				return
+			}
+			if packet, _ := input.Peek(int(length)); bytes.Contains(packet, []byte(`"good"`)) {
 				count.Add(1)
+			} else if answers[kind] != "" {
+				_, _ = io.WriteString(conn, answers[kind])
 			}
-			if input.Buffered() == 0 {
-				time.Sleep(5 * time.Millisecond)
-			}
+			_, _ = input.Discard(int(length))
 		}
 	}()
 }
