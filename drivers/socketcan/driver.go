@@ -2,6 +2,7 @@
 package socketcan
 
 import (
+	"math"
 	"strings"
 	"time"
 	"unicode"
@@ -23,7 +24,9 @@ func Driver() sdk.Driver {
 			{Name: "interface", Type: "string", Required: true, Help: "the network interface, as can0"},
 			{Name: "bitrate", Type: "integer", Help: "bit/s; the interface is set to it and brought up, which needs CAP_NET_ADMIN unless it is so already"},
 			{Name: "data_bitrate", Type: "integer", Help: "bit/s of the CAN FD data phase; turns the controller's FD mode on"},
-			{Name: "restart_after", Type: "duration", Help: `how long after bus-off the kernel restarts the controller; "0s" is never`},
+			{Name: "sample_point", Type: "number", Help: "where a bit is sampled, from 0.5 to 0.95; it needs bitrate"},
+			{Name: "data_sample_point", Type: "number", Help: "the same for the CAN FD data phase; it needs data_bitrate"},
+			{Name: "restart_after", Type: "duration", Help: `how long after bus-off the controller is restarted; "0s" is never`},
 			{Name: "fd", Type: "boolean", Default: "true", Help: "false if the bus has nodes that CAN FD frames would disturb"},
 			{Name: "listen_only", Type: "boolean", Default: "false", Help: "send nothing; with bitrate, the controller does not acknowledge either"},
 			{Name: "tx_window", Type: "integer", Default: "4", Help: "frames that the kernel may hold unconfirmed; 0 asks for no confirmation"},
@@ -43,6 +46,11 @@ type plan struct {
 	listenOnly   bool
 	window       int
 	abortStale   bool
+	// The sample points are in thousandths of a bit, or 0 to leave them as they are.
+	samplePoint, dataSamplePoint uint32
+
+	// refused keeps each new try at opening from taking the interface down again.
+	refused *refusal
 }
 
 func configure(c *sdk.Config) sdk.Plan {
@@ -55,6 +63,7 @@ func configure(c *sdk.Config) sdk.Plan {
 		window:       c.Int("tx_window", 4, 0, canbus.Batch),
 		abortStale:   c.Bool("abort_stale", false),
 	}
+	p.samplePoint, p.dataSamplePoint = readSamplePoint(c.Table, "sample_point", "bitrate"), readSamplePoint(c.Table, "data_sample_point", "data_bitrate")
 	if _, given := c.Value("interface").(string); given && !isInterfaceName(p.Name) {
 		c.Errorf("interface", `%.40q is no interface name; it must be 1 to 15 bytes without blanks, '/' or ':', as "can0"`, p.Name)
 	}
@@ -68,6 +77,19 @@ func configure(c *sdk.Config) sdk.Plan {
 		c.Errorf("abort_stale", "it needs a tx_window above 0, to know which frames still wait")
 	}
 	return p
+}
+
+func readSamplePoint(t *sdk.Table, key, rateKey string) uint32 {
+	if !t.Has(key) {
+		return 0
+	}
+	point := t.Float(key, 0.875)
+	if !(point >= 0.5 && point <= 0.95) {
+		t.Errorf(key, "found %v; it is a share of the bit, from 0.5 to 0.95, so write 87.5 %% as 0.875", point)
+	} else if !t.Has(rateKey) {
+		t.Errorf(key, "it is set together with the bit rate, so it needs %s", rateKey)
+	}
+	return uint32(math.Round(1000 * point))
 }
 
 func isInterfaceName(name string) bool {
@@ -101,8 +123,9 @@ func (p *plan) Open(host *sdk.Host) (sdk.Port, error) {
 		return nil, err
 	}
 	port := newPort(p, host, socket, link)
+	port.applied = link.applied
 	if confirming {
-		port.window = &window{host: host, size: p.window, kernelHolds: socket.holdsFrames}
+		port.window = &window{host: host, size: p.window, kernelHolds: socket.holdsFrames, early: link.applied.echoesEarly}
 		port.Written, socket.echoed = port.window.add, port.window.confirm
 	}
 	return port, nil

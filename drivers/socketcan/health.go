@@ -17,11 +17,11 @@ type linkState struct {
 	echoes      bool // it hands a frame back once that has been on the bus
 
 	// The rest is known only of a real controller.
-	hasController        bool
-	errorState           uint32 // unix.CAN_STATE_*
-	listenOnly           bool
-	bitrate, dataBitrate int
-	restartAfter         time.Duration
+	hasController bool
+	errorState    uint32 // unix.CAN_STATE_*
+	listenOnly    bool
+	nominal, data phase
+	restartAfter  time.Duration
 
 	hasCounters        bool
 	txErrors, rxErrors uint16
@@ -52,6 +52,9 @@ func (p *port) errorFrame(class uint32, data []byte) {
 		if class&c.class != 0 {
 			p.Host.Count(c.name, 1)
 		}
+	}
+	if class&unix.CAN_ERR_ACK != 0 {
+		p.unansweredUntil = p.Host.Now().Add(recheckEvery)
 	}
 	if class&unix.CAN_ERR_CNT != 0 {
 		p.state.hasCounters, p.state.txErrors, p.state.rxErrors = true, uint16(data[6]), uint16(data[7])
@@ -85,6 +88,8 @@ const (
 	busOff
 	noCarrier
 	muted
+	wrongRate
+	unanswered
 	stuck
 	errorPassive
 	errorWarning
@@ -98,6 +103,8 @@ var conditions = [...]struct {
 	busOff:       {sdk.Down, "is bus-off; check the bit rate, wiring and termination (restart_after recovers unaided)"},
 	noCarrier:    {sdk.Down, "has no carrier"},
 	muted:        {sdk.Degraded, "is in listen-only mode and can send nothing; set listen_only = true if that is meant"},
+	wrongRate:    {sdk.Degraded, "no longer has the bit rate of the config; another program has changed it"},
+	unanswered:   {sdk.Degraded, "gets no frame out; no other node acknowledges, so check that one is connected and has this bit rate"},
 	stuck:        {sdk.Degraded, "gets no frame out; no other node acknowledges, or the bus is overloaded"},
 	errorPassive: {sdk.Degraded, "is error-passive; check the bit rate, wiring and termination"},
 	errorWarning: {sdk.Degraded, "has reached the error warning level"},
@@ -130,6 +137,10 @@ func (p *port) condition(now frame.Time) condition {
 		return fault
 	case p.state.listenOnly && !p.plan.listenOnly:
 		return muted
+	case p.state.nominal.runsOff(p.plan.Bitrate), p.state.data.runsOff(p.plan.DataBitrate):
+		return wrongRate
+	case now < p.unansweredUntil && p.state.errorState == unix.CAN_STATE_ERROR_PASSIVE:
+		return unanswered
 	case p.window.isStuck(), p.blockedSince != 0 && now.Sub(p.blockedSince) >= stuckAfter:
 		return stuck
 	case p.state.errorState == unix.CAN_STATE_ERROR_PASSIVE:
@@ -157,11 +168,23 @@ func (p *port) Report(s *sdk.Status) {
 	if p.state.hasCounters {
 		s.Gauges["tx_error_count"], s.Gauges["rx_error_count"] = float64(p.state.txErrors), float64(p.state.rxErrors)
 	}
-	if p.state.bitrate != 0 {
-		s.Gauges["bitrate_bps"] = float64(p.state.bitrate)
+	for prefix, t := range map[string]timing{"": p.state.nominal.timing, "data_": p.state.data.timing} {
+		if t.Bitrate != 0 {
+			s.Gauges[prefix+"bitrate_bps"] = float64(t.Bitrate)
+		}
+		if t.Quantum != 0 {
+			s.Gauges[prefix+"sample_point_ratio"] = float64(t.SamplePoint) / 1000
+		}
 	}
-	if p.state.dataBitrate != 0 {
-		s.Gauges["data_bitrate_bps"] = float64(p.state.dataBitrate)
+	s.Warnings = append(s.Warnings, p.applied.warnings...)
+	if p.restartErr != nil {
+		s.Warnings = append(s.Warnings, fmt.Sprintf("%s could not be restarted after bus-off: %v.", p.plan.Name, p.restartErr))
+	} else if p.applied.restartHere {
+		s.Notes = append(s.Notes, fmt.Sprintf("the kernel refuses restart_after for %s, so after bus-off fieldgw takes the interface down and up", p.plan.Name))
+	}
+	if p.applied.echoesEarly {
+		s.Notes = append(s.Notes, fmt.Sprintf("%s confirms a frame when the adapter has it, not when the bus took it; "+
+			"frames can wait in the adapter past their deadline, unless abort_stale is set", p.plan.Name))
 	}
 	if _, simulated := p.link.(idealLink); p.plan.abortStale && p.window == nil && !simulated {
 		s.Notes = append(s.Notes, fmt.Sprintf("abort_stale has no effect: %s does not confirm what it sends", p.plan.Name))

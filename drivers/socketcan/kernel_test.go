@@ -22,7 +22,8 @@ import (
 // adapter does, and tc can slow that queue down.
 func TestKernel(t *testing.T) {
 	need.Tool(t, "tc")
-	if !kernel.Enter(t, "vcan echo=1", "can-raw", "sch_netem", "sch_tbf", "slcan") {
+	need.Tool(t, "cansend")
+	if !kernel.Enter(t, "vcan echo=1", "can-raw", "sch_netem", "sch_tbf", "slcan", "kvaser_pci") {
 		return
 	}
 	for _, window := range []int{0, 4} {
@@ -31,6 +32,7 @@ func TestKernel(t *testing.T) {
 	t.Run("ClassicInterface", classicInterfaceRefusesFD)
 	t.Run("SilentBus", silentBusHoldsOnlyTheWindow)
 	t.Run("AbortStale", abortStaleTakesFramesBack)
+	t.Run("SJA1000", sja1000)
 	t.Run("Controller", controllerIsSetAndWatched)
 }
 
@@ -156,11 +158,13 @@ func controllerIsSetAndWatched(t *testing.T) {
 		t.Fatalf("the adapter was never told %q", want)
 	}
 
-	odd := sdktest.Start(t, Driver(), "hall", "interface = 'can0'\nbitrate = 33333")
-	odd.Await("the rate to be refused", is(sdk.Down, "set can0 to [bitrate 33333"))
-	odd.Close()
+	name, err := os.ReadDir("/sys/devices/virtual/net")
+	if err != nil || len(name) != 2 {
+		t.Fatalf("beside lo there should be one interface: %v, %v", name, err)
+	}
+	kernel.Shell(t, "ip link set "+name[0].Name()+" name serial")
 
-	port := sdktest.Start(t, Driver(), "hall", "interface = 'can0'\nbitrate = 250000")
+	port := sdktest.Start(t, Driver(), "hall", "interface = 'serial'\nbitrate = 250000")
 	hear("S5")
 	hear("O")
 	port.Await("the bit rate", func(s sdk.Status) bool { return s.State == sdk.Up && s.Gauges["bitrate_bps"] == 250000 })
@@ -176,12 +180,36 @@ func controllerIsSetAndWatched(t *testing.T) {
 		t.Errorf("%+v", s)
 	}
 	port.Send(sdktest.Frame(t, "124#"))
-	kernel.Shell(t, "ip link set can0 down; ip link set can0 up")
+	kernel.Shell(t, "ip link set serial down; ip link set serial up")
 	hear("t1240")
 	port.Await("recovery", is(sdk.Up, ""))
 	port.Close()
 
-	quiet := sdktest.Start(t, Driver(), "hall", "interface = 'can0'\nbitrate = 250000\nlisten_only = true")
+	wentDown := watchDown(t, "serial")
+	odd := sdktest.Start(t, Driver(), "hall", "interface = 'serial'\nbitrate = 33333")
+	odd.Await("the rate to be refused", is(sdk.Down, "the adapter has only the rates [10000 "))
+	odd.Close()
+
+	// The kernel cannot restart this adapter, and refuses the setting.
+	port = sdktest.Start(t, Driver(), "hall", "interface = 'serial'\nbitrate = 250000\nrestart_after = '100ms'\nsample_point = 0.8")
+	if s := port.Await("the port", is(sdk.Up, "")); wentDown() || !strings.Contains(fmt.Sprint(s.Notes), "the kernel refuses restart_after") ||
+		!strings.Contains(fmt.Sprint(s.Warnings), "chooses its sample point itself") {
+		t.Errorf("it was taken down, or this is not reported: %+v", s)
+	}
+	_, _ = adapter.WriteString("sp000128\r")
+	sdktest.Eventually(t, "the missing acknowledgement to be named", func() bool {
+		_, _ = adapter.WriteString("e1a\r")
+		return is(sdk.Degraded, "no other node acknowledges")(port.Status())
+	})
+	_, _ = adapter.WriteString("sb000256\r")
+	port.Await("our own restart", func(s sdk.Status) bool {
+		return s.State == sdk.Up && s.Counters["bus_off"] == 1 && s.Counters["restarts"] == 1
+	})
+	port.Send(sdktest.Frame(t, "125#"))
+	hear("t1250")
+	port.Close()
+
+	quiet := sdktest.Start(t, Driver(), "hall", "interface = 'serial'\nbitrate = 250000\nlisten_only = true")
 	hear("L")
 	quiet.Await("the listener", is(sdk.Up, ""))
 	_, _ = adapter.WriteString("T1ABCDEF01FF\r")

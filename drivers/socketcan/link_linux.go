@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
+	"slices"
 	"time"
 
 	"github.com/mdlayher/netlink"
@@ -19,8 +21,6 @@ import (
 //	0 family(1)  2 type(2)  4 index(4)  8 flags(4)  12 flags to change(4)
 const atType, atIndex, atFlags, atChange = 2, 4, 8, 12
 
-const bitTimingSize = 32 // a can_bittiming, which starts with the bit rate
-
 var native = binary.NativeEndian
 
 // kernelLink is an interface as rtnetlink shows it.
@@ -30,6 +30,7 @@ type kernelLink struct {
 	index    int
 	requests *netlink.Conn
 	events   int
+	applied  applied
 }
 
 func missing(name string) error { return fmt.Errorf("no such interface %s", name) }
@@ -40,7 +41,8 @@ func openLink(host *sdk.Host, p *plan) (_ *kernelLink, state linkState, err erro
 	if err = l.connect(); err != nil {
 		err = fmt.Errorf("ask the kernel about %s: %w", p.Name, err)
 	} else if state, err = l.read(); err == nil && state.hasController {
-		err = l.configure(p, state)
+		l.applied, err = p.apply(l, l.index, state)
+		l.applied.echoesEarly = slices.Contains(earlyEchoes, l.driverName())
 	}
 	if err != nil {
 		l.close()
@@ -157,9 +159,17 @@ func (s *linkState) parseController(attributes *netlink.AttributeDecoder) error 
 		case unix.IFLA_CAN_STATE:
 			s.errorState = first
 		case unix.IFLA_CAN_BITTIMING:
-			s.bitrate = max(0, int(int32(first))) // -1 is a rate that the kernel does not know
+			s.nominal.timing = parseTiming(attributes.Bytes())
 		case unix.IFLA_CAN_DATA_BITTIMING:
-			s.dataBitrate = int(first)
+			s.data.timing = parseTiming(attributes.Bytes())
+		case unix.IFLA_CAN_BITTIMING_CONST:
+			s.nominal.computed = true
+		case unix.IFLA_CAN_DATA_BITTIMING_CONST:
+			s.data.computed = true
+		case unix.IFLA_CAN_BITRATE_CONST:
+			s.nominal.rates = parseRates(attributes.Bytes())
+		case unix.IFLA_CAN_DATA_BITRATE_CONST:
+			s.data.rates = parseRates(attributes.Bytes())
 		case unix.IFLA_CAN_RESTART_MS:
 			s.restartAfter = time.Duration(first) * time.Millisecond
 		case unix.IFLA_CAN_CTRLMODE: // a mask, then the modes
@@ -171,75 +181,53 @@ func (s *linkState) parseController(attributes *netlink.AttributeDecoder) error 
 	return nil
 }
 
-// differences lists the plan's settings that the interface does not have.
-func (p *plan) differences(s linkState) (found []string) {
-	// A controller's clock may not divide to the exact rate.
-	differs := func(want, have int) bool { return want != 0 && max(want-have, have-want) > want/200 }
-	if differs(p.Bitrate, s.bitrate) {
-		found = append(found, fmt.Sprintf("bitrate %d (it has %d)", p.Bitrate, s.bitrate))
+func parseTiming(b []byte) (t timing) {
+	if _, err := binary.Decode(b, native, &t); err != nil || t.Bitrate == math.MaxUint32 { // a rate that the kernel does not know
+		return timing{}
 	}
-	if p.DataBitrate != 0 && (!s.fd || differs(p.DataBitrate, s.dataBitrate)) {
-		found = append(found, fmt.Sprintf("dbitrate %d fd on", p.DataBitrate))
-	}
-	if p.restartAfter != keep && p.restartAfter.Milliseconds() != s.restartAfter.Milliseconds() {
-		found = append(found, fmt.Sprintf("restart-ms %d", p.restartAfter.Milliseconds()))
-	}
-	if p.Bitrate != 0 && p.listenOnly != s.listenOnly {
-		found = append(found, fmt.Sprintf("listen-only %t", p.listenOnly))
-	}
-	return found
+	return t
 }
 
-// configure disturbs the interface only if it is not as the plan wants it.
-func (l *kernelLink) configure(p *plan, state linkState) (err error) {
-	differences := p.differences(state)
-	if len(differences) == 0 {
-		if p.Bitrate != 0 && !state.up {
-			_ = l.setUp(true) // if not, the port shows that it is down
-		}
-		return nil
+func parseRates(b []byte) (rates []int) {
+	for ; len(b) >= 4; b = b[4:] {
+		rates = append(rates, int(native.Uint32(b)))
 	}
-	if err = l.setUp(false); err == nil {
-		err = l.change(make([]byte, unix.SizeofIfInfomsg), p.encodeSettings)
-	}
-	if err == nil {
-		err = l.setUp(true)
-	}
-	if err != nil {
-		return fmt.Errorf("set %s to %v: %w", l.name, differences, err)
-	}
-	return nil
+	return rates
 }
 
-func (p *plan) encodeSettings(link *netlink.AttributeEncoder) {
-	link.Nested(unix.IFLA_LINKINFO, func(info *netlink.AttributeEncoder) error {
-		info.String(unix.IFLA_INFO_KIND, "can")
-		info.Nested(unix.IFLA_INFO_DATA, p.encodeController)
-		return nil
+// set sends a change to the controller. The kernel takes one only while the interface is down.
+func (l *kernelLink) set(c change) error {
+	return l.change(make([]byte, unix.SizeofIfInfomsg), func(link *netlink.AttributeEncoder) {
+		link.Nested(unix.IFLA_LINKINFO, func(info *netlink.AttributeEncoder) error {
+			info.String(unix.IFLA_INFO_KIND, "can")
+			info.Nested(unix.IFLA_INFO_DATA, c.encode)
+			return nil
+		})
 	})
 }
 
-func (p *plan) encodeController(e *netlink.AttributeEncoder) error {
-	timing := func(bitrate int) []byte { // the kernel works out the rest
-		return native.AppendUint32(make([]byte, 0, bitTimingSize), uint32(bitrate))[:bitTimingSize]
+func (c change) encode(e *netlink.AttributeEncoder) error {
+	for kind, t := range map[uint16]*timing{unix.IFLA_CAN_BITTIMING: c.nominal, unix.IFLA_CAN_DATA_BITTIMING: c.data} {
+		if t != nil {
+			e.Do(kind, func() ([]byte, error) { return binary.Append(nil, native, t) })
+		}
 	}
-	if p.restartAfter != keep {
-		e.Uint32(unix.IFLA_CAN_RESTART_MS, uint32(p.restartAfter.Milliseconds()))
+	if c.modeMask != 0 {
+		e.Bytes(unix.IFLA_CAN_CTRLMODE, native.AppendUint32(native.AppendUint32(nil, c.modeMask), c.modes))
 	}
-	if p.Bitrate == 0 {
-		return nil
+	if c.restartAfter != nil {
+		e.Uint32(unix.IFLA_CAN_RESTART_MS, uint32(c.restartAfter.Milliseconds()))
 	}
-	e.Bytes(unix.IFLA_CAN_BITTIMING, timing(p.Bitrate))
-	var modes uint32
-	if p.listenOnly {
-		modes |= unix.CAN_CTRLMODE_LISTENONLY
-	}
-	if p.DataBitrate != 0 {
-		modes |= unix.CAN_CTRLMODE_FD
-		e.Bytes(unix.IFLA_CAN_DATA_BITTIMING, timing(p.DataBitrate))
-	}
-	e.Bytes(unix.IFLA_CAN_CTRLMODE, native.AppendUint32(native.AppendUint32(nil, modes|unix.CAN_CTRLMODE_LISTENONLY), modes))
 	return nil
+}
+
+// driverName returns that of the interface's kernel driver, or "".
+func (l *kernelLink) driverName() string {
+	info, err := unix.IoctlGetEthtoolDrvinfo(l.events, l.name)
+	if err != nil {
+		return ""
+	}
+	return unix.ByteSliceToString(info.Driver[:])
 }
 
 func (l *kernelLink) setUp(up bool) error {
@@ -254,7 +242,9 @@ func (l *kernelLink) setUp(up bool) error {
 func (l *kernelLink) change(head []byte, add func(*netlink.AttributeEncoder)) error {
 	_, err := l.request(unix.RTM_NEWLINK, netlink.Acknowledge, head, add)
 	if errors.Is(err, unix.EPERM) {
-		return errors.New("that needs CAP_NET_ADMIN; grant it, or set the interface up with `ip link` beforehand")
+		return errNoPrivilege
+	} else if errors.Is(err, unix.EBUSY) {
+		return errRunning
 	}
 	if refusal, ok := errors.AsType[*netlink.OpError](err); ok {
 		return fmt.Errorf("the kernel refuses: %s", cmp.Or(refusal.Message, refusal.Err.Error()))

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/fieldgw/fieldgw/drivers/internal/canbus"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
@@ -57,6 +59,12 @@ type port struct {
 	state   linkState
 	checkAt frame.Time
 	shown   condition
+	applied applied
+
+	// restartAt is when restart_after is next over, while the controller is bus-off.
+	restartAt       frame.Time
+	restartErr      error
+	unansweredUntil frame.Time
 
 	retryAt      frame.Time
 	retryIn      time.Duration
@@ -76,17 +84,52 @@ func (p *port) Poll(now frame.Time) (frame.Time, error) {
 		return 0, err
 	}
 	if p.link.changed() || now >= p.checkAt {
-		var err error
-		if p.state, err = p.link.read(); err != nil {
+		if err := p.readState(); err != nil {
 			return 0, err
 		}
-		p.checkAt = frame.Never
+	}
+	if err := p.leaveBusOff(now); err != nil {
+		return 0, err
 	}
 	next, err := p.transmit(now)
 	if p.show(now); p.shown != healthy {
 		p.checkAt = min(p.checkAt, now.Add(recheckEvery))
 	}
 	return min(next, p.checkAt), err
+}
+
+func (p *port) readState() (err error) {
+	p.state, err = p.link.read()
+	p.checkAt = frame.Never
+	return err
+}
+
+// leaveBusOff asks the controller again each time that restart_after is over, as some come
+// back without a report. It restarts one that the kernel cannot.
+func (p *port) leaveBusOff(now frame.Time) error {
+	after := p.state.restartAfter
+	if p.applied.restartHere {
+		after = p.plan.restartAfter
+	}
+	if p.fault() != busOff || after <= 0 {
+		p.restartAt = 0
+		return nil
+	}
+	if p.restartAt != 0 && now >= p.restartAt {
+		if p.restartAt = 0; p.applied.restartHere {
+			if p.restartErr = p.link.restart(); p.restartErr == nil {
+				p.Host.Count("restarts", 1)
+			}
+			if err := p.readState(); err != nil {
+				return err
+			}
+		}
+	}
+	if p.restartAt == 0 {
+		p.restartAt = now.Add(after)
+	}
+	p.checkAt = min(p.checkAt, p.restartAt)
+	return nil
 }
 
 func (p *port) transmit(now frame.Time) (next frame.Time, err error) {
@@ -96,11 +139,15 @@ func (p *port) transmit(now frame.Time) (next frame.Time, err error) {
 		p.blockedSince = 0
 		return frame.Never, nil
 	}
+	if p.window != nil {
+		p.window.passive = p.state.errorState == unix.CAN_STATE_ERROR_PASSIVE
+	}
 	if p.plan.abortStale && now > p.window.firstDeadline() {
 		if err := p.link.restart(); err != nil {
 			return 0, fmt.Errorf("abort_stale: %w", err)
 		}
 		p.window.dropAll("aborted")
+		p.Host.Count("aborts", 1)
 		p.retryAt = now.Add(abortPause)
 	}
 	p.window.giveUp(now)

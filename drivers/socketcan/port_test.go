@@ -198,10 +198,12 @@ func TestForwardingDoesNotAllocate(t *testing.T) {
 func TestOptionProblems(t *testing.T) {
 	for options, want := range map[string]string{
 		"": `"interface" is required`, "interface = ''": "no interface name", "interface = '/dev/ttyUSB0'": "no interface name",
-		"interface = 'can0'\nbitrate = 500":                     "from 5000",
-		"interface = 'can0'\ndata_bitrate = 2000000":            "needs a bitrate",
-		"interface = 'can0'\nrestart_after = '10us'":            "milliseconds",
-		"interface = 'can0'\nabort_stale = true\ntx_window = 0": "tx_window above 0",
+		"interface = 'can0'\nbitrate = 500":                         "from 5000",
+		"interface = 'can0'\ndata_bitrate = 2000000":                "needs a bitrate",
+		"interface = 'can0'\nsample_point = 0.8":                    "needs bitrate",
+		"interface = 'can0'\nbitrate = 500000\nsample_point = 87.5": "as 0.875",
+		"interface = 'can0'\nrestart_after = '10us'":                "milliseconds",
+		"interface = 'can0'\nabort_stale = true\ntx_window = 0":     "tx_window above 0",
 	} {
 		if problems := sdktest.Check(t, Driver(), "hall", options).Problems; len(problems) != 1 || !strings.Contains(problems[0].Message, want) {
 			t.Errorf("%q: %v; want %s", options, problems, want)

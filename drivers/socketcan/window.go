@@ -20,6 +20,12 @@ type window struct {
 	host        *sdk.Host
 	size        int
 	kernelHolds func() bool
+	// early says that an echo only means that the adapter has the frame. doubtful is then the
+	// first deadline of those that may still wait there, or 0.
+	early    bool
+	doubtful frame.Time
+	// passive says that the controller is error-passive, as it is when no node acknowledges.
+	passive bool
 
 	waiting []unconfirmed
 	stuck   bool // a frame was given up, and none has been confirmed since
@@ -62,8 +68,15 @@ func (w *window) confirm(raw []byte, at frame.Time) {
 		w.host.Count("sent_late", 1)
 	}
 	if i >= 0 {
+		w.noteDoubt(w.waiting[i].Deadline)
 		w.waiting[i].Sent()
 		w.waiting = slices.Delete(w.waiting, i, i+1)
+	}
+}
+
+func (w *window) noteDoubt(deadline frame.Time) {
+	if w.early && (!w.passive || w.doubtful == 0) {
+		w.doubtful = deadline
 	}
 }
 
@@ -85,10 +98,16 @@ func (w *window) due() frame.Time {
 // firstDeadline returns when a waiting frame goes stale, or is about to be given up
 // and so could go stale unseen.
 func (w *window) firstDeadline() frame.Time {
-	if w.due() == frame.Never {
+	if w == nil {
 		return frame.Never
 	}
-	first := w.due() - 1
+	first := frame.Never
+	if w.passive && w.doubtful != 0 {
+		first = w.doubtful
+	}
+	if len(w.waiting) > 0 {
+		first = min(first, w.due()-1)
+	}
 	for _, u := range w.waiting {
 		if u.Deadline != 0 {
 			first = min(first, u.Deadline)
@@ -106,5 +125,5 @@ func (w *window) dropAll(reason string) {
 	for _, u := range w.waiting {
 		u.Drop(reason)
 	}
-	w.waiting, w.stuck = w.waiting[:0], false
+	w.waiting, w.stuck, w.doubtful = w.waiting[:0], false, 0
 }
