@@ -56,6 +56,7 @@ func TestDriver(t *testing.T) {
 		"Conform": exampleConforms, "Readme": readmeRuns, "Check": checkRefusesWhatTheCardLacks, "Faults": faultsCostOnePort,
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel() // they mostly wait
 			own := bench{planttest.New(t), t}
 			own.run("cp", "-rl", b.Path(".")+"/.", own.Dir)
 			test(own)

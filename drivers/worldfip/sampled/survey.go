@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/fieldgw/fieldgw/drivers/worldfip/internal/phy"
 	"github.com/fieldgw/fieldgw/drivers/worldfip/internal/wire"
 )
 
@@ -183,12 +184,15 @@ func period(intervals []time.Duration) time.Duration {
 // answered.
 func (s *Survey) Config() string {
 	rate, channel := s.SampleRate, s.bit
-	if rate == 0 { // a VCD file
-		rate, channel = max(8*s.Bitrate, 1_000_000), 0
+	if rate == 0 || channel > 7 { // a VCD file, or more channels than a monitor takes
+		channel = 0
+	}
+	if rate < phy.MinSamplesPerBit*s.Bitrate { // these are rates that the usual analysers have
+		rate = map[int]int{31_250: 1_000_000, 1_000_000: 8_000_000, 2_500_000: 24_000_000, 5_000_000: 48_000_000}[s.Bitrate]
 	}
 	var b strings.Builder
-	fmt.Fprintf(&b, "[port.fip]\ndriver      = \"worldfip\"\nrole        = \"monitor\"\nbitrate     = %d\nsample_rate = %d\nchannel     = %d\n", s.Bitrate, rate, channel%8)
-	fmt.Fprintf(&b, "command     = [\"sigrok-cli\", \"-d\", \"fx2lafw\", \"-c\", \"samplerate=%d\", \"-C\", \"D%d\", \"--continuous\", \"-O\", \"binary\"]\n", rate, channel%8)
+	fmt.Fprintf(&b, "[port.fip]\ndriver      = \"worldfip\"\nrole        = \"monitor\"\nbitrate     = %d\nsample_rate = %d\nchannel     = %d\n", s.Bitrate, rate, channel)
+	fmt.Fprintf(&b, "command     = [\"sigrok-cli\", \"-d\", \"fx2lafw\", \"-c\", \"samplerate=%d\", \"-C\", \"D%d\", \"--continuous\", \"-O\", \"binary\"]\n", rate, channel)
 	for _, v := range s.Identifiers {
 		if v.Kind != "variable" || v.Size == 0 {
 			continue
