@@ -67,6 +67,9 @@ func analyze(cmd *cobra.Command, dbcPath string, configPaths []string, options a
 		} else if options.Bitrate == 0 && db.Bitrate == 0 {
 			return nil, usagef("%s states no bit rate; give --bitrate", dbcPath)
 		}
+		if warning := db.Warning(); warning != "" {
+			fmt.Fprintln(cmd.ErrOrStderr(), "warning:", plain.Text(warning))
+		}
 		return analysis.DBC(filepath.Base(dbcPath), db, options)
 	}
 	configs := make([]*config.Config, len(configPaths))

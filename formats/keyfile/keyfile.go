@@ -5,6 +5,7 @@
 package keyfile
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/hex"
 	"errors"
@@ -14,6 +15,7 @@ import (
 	"strings"
 
 	"github.com/fieldgw/fieldgw/formats/text"
+	"github.com/fieldgw/fieldgw/internal/text/filekind"
 )
 
 const (
@@ -63,7 +65,7 @@ func Parse(content []byte) ([]Key, error) {
 		raw, err := hex.DecodeString(line)
 		switch {
 		case err != nil || len(raw) != len(Key{}):
-			return nil, fmt.Errorf("line %d is not a key of 64 hexadecimal digits", i+1)
+			return nil, cmp.Or(filekind.Mismatch(content, filekind.Key), fmt.Errorf("line %d is not a key of 64 hexadecimal digits", i+1))
 		case Key(raw) == Key{}:
 			return nil, fmt.Errorf("the key on line %d is all zeros", i+1)
 		case len(keys) == MaxKeys:

@@ -48,6 +48,7 @@ func TestParseErrorsQuoteNothing(t *testing.T) {
 	for content, want := range map[string]string{
 		"\n" + digits[2:]:              "line 2 is not a key",
 		digits + "5a":                  "line 1 is not a key",
+		"-----BEGIN X-----\n" + digits: "PEM key",
 		"# " + digits:                  "no key",
 		strings.Repeat("0", 64):        "all zeros",
 		strings.Repeat(digits+"\n", 5): "more than 4",
