@@ -146,10 +146,16 @@ func (*fromCore) Peer(uint16, bool) {}
 
 func (c *fromCore) SetLastFrame(slot int, f *frame.Frame) { c.runner.SetLastFrame(slot, f) }
 
-func (c *fromCore) Withdraw(watch uint8) { c.runner.Withdraw(watch) }
+func (c *fromCore) Withdraw(watch uint8) {
+	c.forgetTime()
+	c.runner.Withdraw(watch)
+}
+
+// forgetTime keeps the next poll from being dated before the frames that the runner makes itself.
+func (c *fromCore) forgetTime() { c.now, c.unpolled = c.set.Now(), 0 }
 
 func (c *fromCore) Finish() {
-	c.unpolled = 0
+	c.forgetTime()
 	c.runner.Finish()
 	(*Session)(c).tellState()
 }

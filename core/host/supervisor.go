@@ -274,6 +274,9 @@ func patiently(ctx context.Context, timeout time.Duration, call func(context.Con
 }
 
 func (s *Supervisor) call(ctx context.Context, process control.Driver) error {
+	if _, inCore := process.(*control.InCore); inCore { // it can freeze only with the core
+		return s.fetch(ctx, process, control.Status)
+	}
 	return patiently(ctx, s.currentJob().FreezeTimeout, func(ctx context.Context) error { return s.fetch(ctx, process, control.Status) })
 }
 

@@ -131,7 +131,9 @@ func TestRedundantLinks(t *testing.T) {
 				flowing(t, frame.Now(), r.out, r.back)
 				relay.Set(faultnet.Faults{})
 				r.Healthy()
-				kill(t, r.crane, port)
+				if !r.crane.Now().Port(port).InCore {
+					kill(t, r.crane, port)
+				}
 				flowing(t, frame.Now(), r.out, r.back)
 				r.Healthy()
 			}

@@ -25,7 +25,7 @@ func exitsyscall()
 func yield()
 
 // yieldEvery is well below the 10 ms after which the runtime preempts a goroutine.
-const yieldEvery = 2 * time.Millisecond
+const yieldEvery = 5 * time.Millisecond
 
 // ppollAside gives up the goroutine's processor first. After an ordinary system call, the
 // runtime's monitor wakes some sixty times before it does that.

@@ -46,10 +46,13 @@ type Inbox struct {
 // New prepares a socket that is not bound yet for reads of up to count messages of size bytes.
 func New(host *sdk.Host, fd, count, size int) (*Inbox, error) {
 	b := &Inbox{host: host, fd: fd, headers: make([]mmsg.Header, count), messages: make([]Message, count), empty: readClocks()}
+	family, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_DOMAIN) // in doubt it has senders
 	for i := range b.messages {
 		m, h := &b.messages[i], &b.headers[i]
 		m.Data = make([]byte, size)
-		h.Name, h.Control = &m.From[0], (*byte)(unsafe.Pointer(&m.control))
+		if h.Control = (*byte)(unsafe.Pointer(&m.control)); family != unix.AF_CAN { // which would only name our interface
+			h.Name = &m.From[0]
+		}
 		h.Attach(&m.vector)
 		h.Point(m.Data)
 		b.rearm(i)
