@@ -32,6 +32,8 @@ type member struct {
 	listenOnly bool
 	// reach lists the members that this one's frames may go to.
 	reach []*member
+	// reachesCAN says that one of those carries CAN frames.
+	reachesCAN bool
 }
 
 type target struct {
@@ -49,7 +51,7 @@ func (r *Router) newBridge(c *config.Bridge) *bridge {
 	for _, m := range b.members {
 		for _, other := range b.members {
 			if other != m && !other.listenOnly && !hearEachOther(m, other) {
-				m.reach = append(m.reach, other)
+				m.reach, m.reachesCAN = append(m.reach, other), m.reachesCAN || other.carries(&frame.Frame{Bus: frame.CAN})
 			}
 		}
 	}
@@ -136,7 +138,7 @@ func (r *Router) choose(source *endpoint, from *member, f *frame.Frame, now fram
 	if r.taken {
 		return r.judgeMembers(stopExclusive, from.reach...)
 	}
-	if b.denies(f, source) {
+	if b.filters() && b.denies(f, source) {
 		return r.judgeMembers(stopDenied, from.reach...)
 	}
 	if f.Expired(now) || now.Sub(f.Entered) > b.MaxAge {
@@ -167,6 +169,10 @@ func (r *Router) choose(source *endpoint, from *member, f *frame.Frame, now fram
 func (m *member) carries(f *frame.Frame) bool { return m.bus == f.Bus || m.bus == frame.AnyBus }
 
 func (m *member) reaches(f *frame.Frame) bool {
+	return f.Bus == frame.CAN && m.reachesCAN || m.searchReach(f)
+}
+
+func (m *member) searchReach(f *frame.Frame) bool {
 	return slices.ContainsFunc(m.reach, func(other *member) bool { return other.carries(f) })
 }
 
@@ -179,6 +185,8 @@ func (b *bridge) withAddresses(f *frame.Frame) *frame.Frame {
 	b.Addressing.Mark(&b.marked)
 	return &b.marked
 }
+
+func (b *bridge) filters() bool { return b.Allow != nil || b.Deny != nil }
 
 func (b *bridge) denies(f *frame.Frame, from *endpoint) bool {
 	return (b.Allow != nil && !b.Allow.Allows(f, from.followed())) || b.Deny.Denies(f, from.followed())

@@ -40,7 +40,7 @@ func (r *Router) watch(from *endpoint, f *frame.Frame, now frame.Time) {
 
 func (m *member) letsThrough(f *frame.Frame) bool {
 	b := m.bridge
-	return m.reaches(f) && ((b.Allow == nil && b.Deny == nil) || !b.denies(b.withAddresses(f), m.paths[0]))
+	return m.reaches(f) && (!b.filters() || !b.denies(b.withAddresses(f), m.paths[0]))
 }
 
 // guarded is a bridge as its guard sees it.

@@ -16,6 +16,8 @@ type Index struct {
 	byGroup            tries
 	always             []int32
 	candidates, found  []int32
+	// selectsAll says that every match is nil, so that always is the answer.
+	selectsAll bool
 }
 
 // entry is one condition of one match. The condition is nil where being found in
@@ -27,7 +29,7 @@ type entry struct {
 
 // NewIndex indexes matches, any of which may be nil.
 func NewIndex(matches []*Match) *Index {
-	x := &Index{}
+	x := &Index{selectsAll: !slices.ContainsFunc(matches, func(m *Match) bool { return m != nil })}
 	for i, m := range matches {
 		if m == nil {
 			x.add(int32(i), &Condition{})
@@ -72,10 +74,19 @@ func (x *Index) add(match int32, c *Condition) {
 func (x *Index) Find(f *frame.Frame) []int32 { return x.find(f, nil, true) }
 
 func (x *Index) find(f *frame.Frame, s *Sessions, inDoubt bool) []int32 {
-	candidates := append(x.candidates[:0], x.always...)
-	candidates = x.byID.find(f.ID, candidates)
-	candidates = x.bySrc.find(f.Src, candidates)
-	candidates = x.byDst.find(f.Dst, candidates)
+	if x.selectsAll {
+		return x.always
+	}
+	candidates := x.candidates[:0]
+	if len(x.always) > 0 {
+		candidates = append(candidates, x.always...)
+	}
+	if x.byID != nil {
+		candidates = x.byID.find(f.ID, candidates)
+	}
+	if x.bySrc != nil || x.byDst != nil {
+		candidates = x.byDst.find(f.Dst, x.bySrc.find(f.Src, candidates))
+	}
 	if x.byGroup != nil {
 		candidates = x.findGroups(f, s, candidates)
 	}
