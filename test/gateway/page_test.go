@@ -260,6 +260,14 @@ func TestThePageInChromium(t *testing.T) {
 		wire.cut.Store(false)
 		b.await("header", "problems", "!no contact", "!are old")
 	})
+	b.run("a tab in the background", func(t *testing.T, b browser) {
+		b.load("health")
+		b.await("body:not(.offline) #badge", "problems")
+		b.evaluate(`void Object.defineProperty(document, "hidden", { value: true, configurable: true })`)
+		b.await(".offline header", "problems", "!does not answer")
+		b.evaluate(`void (delete document.hidden, document.dispatchEvent(new Event("visibilitychange")))`)
+		b.await("body:not(.offline) #badge", "problems")
+	})
 	b.run("more tabs than a browser has connections", func(t *testing.T, b browser) {
 		b.load("bus?show=frames&id=7E0")
 		b.evaluate(`void (window.others = Array.from({ length: 7 }, () => open(location.href, "", "popup")))`)

@@ -119,7 +119,7 @@ func TestAFolderThatCannotBeWrittenIsAWarningUntilItCan(t *testing.T) {
 	}
 	name := awaitRecorders(t, p, "a file", func(r []recorderReport) bool { return len(r[0].Files) > 0 })[0].Files[0].Name
 	g.Until("no warning", func(s *gateway.Status) bool { return len(s.Warnings) == 0 })
-	if content, _ := os.ReadFile(p.Path("records/" + name)); !strings.Contains(string(content), "2 frames and") {
+	if content, _ := os.ReadFile(p.Path("records/" + name)); !strings.Contains(string(content), "not recorded before this point: frames=2 ") {
 		t.Error("the file does not say what is missing")
 	}
 }

@@ -12,40 +12,45 @@ import { why } from "./why.js";
 
 const views = new Map(Object.entries({ health, why, trace, bus, signals, recordings }));
 const ASK_EVERY = 1000, OLD_AFTER = 4000, TYPING = 200;
+const SILENT = "The gateway does not answer.";
 
 let view = "health", parameters = new URLSearchParams();
 /** @type {any} */ let pulse;
-/** When the figures on the page were true, or 0 before the first, and why there are no newer ones. */
+/** When the figures on the page were true, or 0 before the first, and why the last request failed. */
 let trueAt = 0, failure = "";
-let round = 0, timer = 0;
+let round = 0, timer = 0, unansweredSince = 0;
 
 const fields = () => /** @type {HTMLInputElement[]} */ ([...byID(view).querySelectorAll("[name]")]);
 
 async function refresh() {
   clearTimeout(timer);
-  if (document.hidden) return;
   const mine = ++round, began = Date.now(), asked = new URLSearchParams(parameters);
   const values = new Proxy({}, { get: (_, name) => asked.get(String(name)) ?? "" });
-  const [beat, ...parts] = await Promise.allSettled([ask("page/pulse"), ...(views.get(view) ?? []).map((part) => part(values))]);
+  const shown = document.hidden ? [] : views.get(view) ?? []; // a tab in the background keeps only its title true
+  unansweredSince ||= began;
+  const beat = ask("page/pulse").then((answer) => ([pulse, unansweredSince] = [answer, 0]));
+  const [beaten, ...parts] = await Promise.allSettled([beat, ...shown.map((part) => part(values))]);
   if (mine !== round) return;
   timer = setTimeout(refresh, Math.max(TYPING, began + ASK_EVERY - Date.now()));
   for (const part of parts) if (part.status === "fulfilled") part.value();
-  const error = [beat, ...parts].find((result) => result.status === "rejected")?.reason;
-  if (beat.status === "fulfilled") pulse = beat.value;
-  if (error) {
-    failure = error.name === "Error" ? `The gateway says: ${error.message}.` : "The gateway does not answer.";
-  } else {
-    [trueAt, failure] = [began - 1000 * pulse.age, ""];
-    fillPlaces();
-  }
+  const error = [beaten, ...parts].find((result) => result.status === "rejected")?.reason;
+  failure = error ? (error.name === "Error" ? `The gateway says: ${error.message}.` : SILENT) : "";
+  if (!error && shown.length) trueAt = Date.now() - 1000 * pulse.age;
+  fillPlaces();
   showHeader();
+}
+
+/** Says why there are no new figures, or returns "". */
+function trouble() {
+  if (failure) return failure;
+  if (unansweredSince && Date.now() - unansweredSince > OLD_AFTER - ASK_EVERY) return SILENT;
+  return pulse?.age * 1000 > OLD_AFTER ? "The gateway answers, but has no new figures." : "";
 }
 
 // This runs by its own timer, as a request into a cut network neither fails nor returns for a while.
 function showHeader() {
-  const age = Date.now() - trueAt, old = Boolean(failure) || (trueAt > 0 && age > OLD_AFTER);
-  const cause = failure || (pulse?.age * 1000 > OLD_AFTER / 2 ? "The gateway answers, but has no new figures." : "The gateway does not answer.");
-  document.body.classList.toggle("offline", old);
+  const cause = trouble(), old = cause !== "";
+  document.body.classList.toggle("offline", old || Date.now() - trueAt > OLD_AFTER + ASK_EVERY);
   render("contact", old && `${cause} ${trueAt ? `All figures are old: they are from ${clock(trueAt)}.` : ""}`);
   if (!pulse) return;
   let [text, style] = ["healthy", "good"];

@@ -160,7 +160,7 @@ func (f *folder) add(c *chunk) error {
 	}
 	f.buffer = pcapng.AppendInterfaces(f.buffer, c.interfaces[f.described:])
 	if lost := f.unmarked; lost != (loss{}) {
-		text := fmt.Sprintf("%d frames and %d events before this point were not recorded", lost.frames, lost.events)
+		text := fmt.Sprintf("not recorded before this point: frames=%d events=%d", lost.frames, lost.events)
 		f.buffer = pcapng.AppendNote(f.buffer, slices.IndexFunc(c.interfaces, pcapng.Interface.IsJournal), c.unixNano, text, lost.frames)
 	}
 	f.buffer = append(f.buffer, c.data...)

@@ -191,7 +191,7 @@ func wantEachFrameRecordedOrMarked(t *testing.T, r *rig) {
 	if all.missed == 0 || all.missed != r.disk.missed.Load() || uint64(len(all.numbers)) != r.disk.recorded.Load() || all.missed+uint64(len(all.numbers)) != uint64(r.next) {
 		t.Errorf("of %d frames, the files have %d and mark %d; counted are %d and %d", r.next, len(all.numbers), all.missed, r.disk.recorded.Load(), r.disk.missed.Load())
 	}
-	if !strings.Contains(strings.Join(all.notes, ""), "were not recorded") {
+	if !strings.Contains(strings.Join(all.notes, ""), "not recorded before this point") {
 		t.Errorf("notes: %q", all.notes)
 	}
 }
