@@ -21,7 +21,9 @@ func TestWhatCheckSaysOfSafeStates(t *testing.T) {
 		fmt.Sprintf(route, "radio", "", "") + stop + "quiet = { from = 'radio', after = '1s' }": "",
 		fmt.Sprintf(route, "dp", "", "on_timeout = 'stop'"):                                     "",
 		fmt.Sprintf(route, "dp", "state = false", ""):                                           "",
-		stop:                              "it watches nothing",
+		stop: "it watches nothing",
+		"message.M = { id = 1, length = 2, signal = { a = { at = 0, bits = 8 }, b = { at = 1, bits = 8 } } }\n" +
+			"route.r = { from = 'radio', to = 'can', steps = [{ op = 'signals', target = 'M', map = { a = { from = 'M.a', preset = 0 }, b = 'M.b' } }] }": "b then stops the whole message",
 		stop + "peer_port = 'bus'":        "say whose port",
 		stop + "port = 'radio/hall'":      "is a peer",
 		stop + "port = 'cann'":            `did you mean "can"`,

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/fieldgw/fieldgw/frame"
+	"github.com/fieldgw/fieldgw/sdk"
 )
 
 // Failsafe is an Emitter whose target has a safe state for when control is lost.
@@ -81,3 +82,23 @@ func (t *translation) Quiet() (sources []string, target string) {
 }
 
 func (in *input) isQuiet() bool { return in.condition == quiet }
+
+// warnOfBlockedSafeValues finds a safe value that no time-out can ever send, because another
+// signal of the same message has stopped the target by then.
+func (r *translationReader) warnOfBlockedSafeValues(entries *sdk.Table) {
+	for _, in := range r.inputs {
+		options, _ := entries.Value(in.to.Name).(map[string]any)
+		if options["alive"] != nil || (in.onTimeout != quietZero && in.onTimeout != quietPreset) || r.isState() {
+			continue
+		}
+		stops := func(other *input) bool { return other.onTimeout == quietStop && other.timeout == in.timeout }
+		for _, list := range r.sources {
+			for _, s := range list {
+				if i := slices.IndexFunc(s.inputs, stops); i >= 0 && slices.Contains(s.inputs, in) {
+					entries.Warnf(in.to.Name, `its safe value is not sent when %s times out, because %s then stops the whole message; give that on_timeout = "hold" or a safe value too`,
+						s.Name, s.inputs[i].to.Name)
+				}
+			}
+		}
+	}
+}

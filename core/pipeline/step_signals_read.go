@@ -75,6 +75,7 @@ func readSignals(t *sdk.Table, route *reading) Step {
 	if !t.Failed() {
 		r.selectPages(entries)
 		r.checkGroupTarget(t)
+		r.warnOfBlockedSafeValues(entries)
 	}
 	if len(entries.Keys()) == 0 && !t.Failed() {
 		t.Errorf("map", `it is empty; write TARGET_SIGNAL = "MESSAGE.SIGNAL"`)
