@@ -52,8 +52,8 @@ func (d Driver) Check(spec PortSpec) *Setup {
 	} else if !table.Failed() {
 		table.Errorf("", "driver %s returned no plan", d.Name)
 	}
-	if setup.port = spec.Port; setup.Info.Bus == frame.Values && !table.Has("queue_size") {
-		setup.Queue.Size = MaxValues // one of each value must fit
+	if setup.port = spec.Port; setup.Info.Bus == frame.Values {
+		setup.Queue.Size += MaxValues // one of each value always fits
 	}
 	setup.Problems = table.Finish()
 	setup.Fingerprint = hex.EncodeToString(table.file.digest.Sum(nil))

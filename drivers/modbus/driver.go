@@ -28,7 +28,7 @@ var serialDefaults = serial.Config{Baud: 19200, RS485: serial.Auto, Echo: serial
 func Driver() sdk.Driver {
 	return sdk.Driver{Name: "modbus", Summary: "Modbus TCP and RTU, as a server or a client, with named values", Configure: configure, Options: []sdk.Option{
 		{Name: "role", Type: "string", Required: true, Help: "server (a PLC or SCADA system asks the gateway) or client (the gateway asks devices)"},
-		{Name: "listen", Type: "string", Default: "127.0.0.1:502", Help: "TCP server: its address and port; a port alone means this machine only"},
+		{Name: "listen", Type: "string", Default: "port 502 of 127.0.0.1", Help: "TCP server: its address and port; a port alone means this machine only"},
 		{Name: "allow", Type: "list", Help: `TCP server: the addresses and networks that may connect, as "192.168.1.0/24"`},
 		{Name: "max_clients", Type: "integer", Default: "16", Help: "TCP server: how many connections it serves at once"},
 		{Name: "idle_timeout", Type: "duration", Default: "1m", Help: "TCP server: it closes a connection that has sent no request for so long"},
@@ -39,7 +39,7 @@ func Driver() sdk.Driver {
 		{Name: "stop_bits", Type: "integer", Default: "1", Help: "RTU: 1 or 2"},
 		{Name: "rs485", Type: "string", Default: "auto", Help: "RTU: let the kernel switch the transmitter by RTS: on, inverted, off or auto"},
 		{Name: "echo", Type: "string", Default: "off", Help: "RTU: on if the adapter hears what it sends"},
-		{Name: "unit_id", Type: "integer", Default: "1", Help: "the unit number (slave address) of values that name none; a TCP server without any answers to all"},
+		{Name: "unit_id", Type: "integer", Default: "1, or any", Help: "the unit number (slave address) of values that name none; a TCP server without any answers to all"},
 		{Name: "order", Type: "string", Default: "abcd", Help: "the order of bytes in a number: abcd (highest first), cdab (words swapped), badc or dcba"},
 		{Name: "on_stale", Type: "string", Help: "what stands in for a value that is no longer good: exception (a server's default), stop (a client's), zero, preset or hold"},
 		{Name: "timeout", Type: "duration", Help: "server: how long a written value outlives its client's last request (3s); client: how long it waits for an answer (500ms)"},

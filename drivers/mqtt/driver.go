@@ -40,7 +40,7 @@ const (
 func Driver() sdk.Driver {
 	return sdk.Driver{Name: "mqtt", Summary: "publishes named values to an MQTT broker, and takes set-points from it", Configure: configure, Options: []sdk.Option{
 		{Name: "broker", Type: "string", Required: true, Help: `its address, as "mqtt://127.0.0.1:1883", or "mqtts://broker.example:8883" for TLS`},
-		{Name: "client_id", Type: "string", Default: "fieldgw-GATEWAY-PORT", Help: "the name of the connection; no two at a broker may share one"},
+		{Name: "client_id", Type: "string", Default: "fieldgw-GATEWAY-PORT, with their names", Help: "the name of the connection; no two at a broker may share one"},
 		{Name: "username", Type: "string", Help: "the name to log in with"},
 		{Name: "password_file", Type: "path", Help: "a file that holds the password"},
 		{Name: "ca_file", Type: "path", Help: "TLS: the certificates to trust, in place of the system's"},

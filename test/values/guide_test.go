@@ -54,7 +54,7 @@ func TestTheGuideFromJ1939ToModbusAndMQTT(t *testing.T) {
 	}
 	eventually(t, "[0]: 1200 [1]: 850", shell(scripts[2]))
 
-	_, err = p.WriteConfig("engine", config+configs[1])
+	_, err = p.WriteConfig("engine", config+blocks(t, guide, "#", "ini")[0])
 	must(t, err)
 	eventually(t, `fieldgw/genset/ET1/Coolant {"value": 85, "unit": "°C", "quality": "good"`, shell(scripts[3]))
 	engine.say()
