@@ -32,6 +32,12 @@ func (g *Gateway) Send(name string, f frame.Frame) error {
 		case !slices.ContainsFunc(to, reachable):
 			return fmt.Errorf("no peer at %s is up", name)
 		}
+		// The plan of a built-in driver may know that its port would only drop the frame.
+		if plan, knows := port.Setup.Plan.(interface{ Refusal(*frame.Frame) error }); knows {
+			if err := plan.Refusal(&f); err != nil {
+				return fmt.Errorf("port %s: %w", port.Name, err)
+			}
+		}
 		g.loop.router.Inject(to, f, g.loop.now)
 		return nil
 	})

@@ -61,7 +61,8 @@ func (s *slaveConfig) readModules() (plugged []*gsd.Module) {
 			plugged, details = append(plugged, m), append(details, table)
 		}
 	}
-	all := len(keys) == 0 && (!device.Modular || len(device.Modules) == 1)
+	optional := slices.ContainsFunc(device.Modules, func(m *gsd.Module) bool { return !m.Preset })
+	all := len(keys) == 0 && (!device.Modular || len(device.Modules) == 1 || !optional)
 	implied := slices.DeleteFunc(slices.Clone(device.Modules), func(m *gsd.Module) bool {
 		return !all && (!m.Preset || slices.Contains(plugged, m))
 	})

@@ -1,6 +1,9 @@
 package profibus
 
 import (
+	"errors"
+	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -56,6 +59,28 @@ func (p *plan) OpenOn(host *sdk.Host, conn medium.Conn) (sdk.Port, error) {
 		opened.bus.ReceiveDelay = 0
 	}
 	return newPort(&opened, host, conn, false), nil
+}
+
+// Refusal says why the port would drop a frame whatever happens on the bus, so that `fieldgw send`
+// can fail instead.
+func (p *plan) Refusal(f *frame.Frame) error {
+	var t fdl.Telegram
+	taken := p.Info().Consumes
+	switch at := slices.IndexFunc(taken, func(s sdk.StateInfo) bool { return s.ID == f.ID }); {
+	case f.Has(frame.State) && at < 0:
+		return fmt.Errorf("it takes no image with the identifier %d; `fieldgw check --images` lists those that it has", f.ID)
+	case f.Has(frame.State) && !f.Has(frame.Invalid) && len(f.Data) != taken[at].Size:
+		return fmt.Errorf("the frame has %d bytes, and the image of %s has %d", len(f.Data), taken[at].Name, taken[at].Size)
+	case !needsToken(f):
+	case !p.bus.Active:
+		return errors.New("it has no address of its own, so it sends only replies")
+	case f.ID == idMessage:
+	case t.ParseWhole(f.Data) != nil || !t.IsRequest():
+		return errors.New("the frame's data is no whole request; `fieldgw decode profibus` says what is wrong with it")
+	case t.FC.WantsReply() && (f.ID != idRequest || p.mode != modeRelay):
+		return errors.New("this telegram needs a reply, which send cannot bring back; use `fieldgw ask`")
+	}
+	return nil
 }
 
 func (p *plan) Classes() int { return lanes }
