@@ -5,6 +5,8 @@ linters:
   exclusions:
     presets: [std-error-handling]
   settings:
+    misspell:
+      ignore-rules: [mosquitto]
     depguard:
       # Imports point one way: cmd -> sim -> (core, drivers) -> (sdk, formats) -> frame.
       rules:

@@ -293,3 +293,13 @@ func ValuesMade(steps []Step) (names []frame.ValueName, made bool) {
 	}
 	return names, made
 }
+
+// SendsOnlyByTheClock reports whether the last step that makes frames sends them on a cycle alone.
+func SendsOnlyByTheClock(steps []Step) (cyclic bool) {
+	for _, step := range steps {
+		if t := translationOf(step); t != nil {
+			cyclic = t.send == sendCyclic || t.send == sendOnSync
+		}
+	}
+	return cyclic
+}

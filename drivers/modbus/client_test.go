@@ -179,9 +179,10 @@ func TestSafeValuesAreWrittenAtTheEndEvenBehindADeadUnit(t *testing.T) {
 func TestAsk(t *testing.T) {
 	r := newRig(t, "client", "period = '24h'\nvalue.volts = { input = 5, scale = 0.1, unit = 'V' }")
 	r.device = func(unit uint8, pdu []byte) []byte {
-		if unit == 9 {
+		switch unit {
+		case 9:
 			return nil
-		} else if unit == 8 {
+		case 8:
 			return []byte{pdu[0] | exceptionBit, 2}
 		}
 		return obliging(unit, pdu)

@@ -61,9 +61,10 @@ var (
 		"order":    words(orderNames...),
 		"on_stale": words(staleException, staleStop, staleZero, stalePreset, staleHold),
 	}
-	textColumns   = []string{"unit", "period", "timeout", "register", "table", "type", "access", "order", "on_stale"}
-	placeColumns  = []string{"address", "register", "input", "holding", "coil", "discrete"}
-	groupedDigits = regexp.MustCompile(`^-?[1-9][0-9]{0,2},[0-9]{3}$`)
+	textColumns    = []string{"unit", "period", "timeout", "register", "table", "type", "access", "order", "on_stale"}
+	placeColumns   = []string{"address", "register", "input", "holding", "coil", "discrete"}
+	groupedDigits  = regexp.MustCompile(`^-?[1-9][0-9]{0,2}([.,])[0-9]{3}$`)
+	wholeWithPoint = regexp.MustCompile(`^(-?[0-9]+)[.,]00?$`)
 )
 
 // registerList is a CSV file whose header has been found.
@@ -124,6 +125,13 @@ func (l *registerList) keys(row []string, plainAddresses bool) (name string, key
 			return "", nil, fmt.Errorf("the row has more cells than the header; put a cell that holds %q in quotes", l.Comma)
 		}
 		column, hex := strings.CutSuffix(l.columns[i], " in hex")
+		if column != "" && column != "name" && column != "unit" {
+			cell = wholeWithPoint.ReplaceAllString(strings.ReplaceAll(cell, "\u2212", "-"), "$1")
+			// A file with semicolons has decimal commas, and any other has decimal points.
+			if parts := groupedDigits.FindStringSubmatch(cell); parts != nil && (parts[1] == ".") == (l.Comma == ';') {
+				return "", nil, fmt.Errorf("%s: %q may have a thousands separator or a decimal sign; write it without the first, or with a fourth decimal", column, cell)
+			}
+		}
 		if hex && !strings.HasPrefix(strings.ToLower(cell), "0x") {
 			cell = "0x" + strings.TrimRight(cell, "hH")
 		}
@@ -138,17 +146,17 @@ func (l *registerList) keys(row []string, plainAddresses bool) (name string, key
 		case column == "address" || slices.Contains(textColumns, column):
 			keys[column] = cell
 		default:
-			keys[column] = l.number(cell)
+			keys[column] = number(cell)
 		}
 	}
 	if strings.HasPrefix(strings.TrimSpace(row[0]), "#") || len(keys) == 0 {
 		return "", nil, nil
 	}
-	return name, keys, l.resolvePlace(keys, plainAddresses)
+	return name, keys, resolvePlace(keys, plainAddresses)
 }
 
 // number returns the cell as TOML would give it, or as text if it is no number.
-func (l *registerList) number(cell string) any {
+func number(cell string) any {
 	lower := strings.ToLower(cell)
 	if digits, isHex := strings.CutPrefix(lower, "0x"); isHex {
 		if n, err := strconv.ParseInt(digits, 16, 64); err == nil {
@@ -160,9 +168,6 @@ func (l *registerList) number(cell string) any {
 	if lower == "true" || lower == "false" {
 		return lower == "true"
 	}
-	if l.Comma != ';' && groupedDigits.MatchString(cell) { // 1,000 is one or a thousand
-		return cell
-	}
 	if x, err := strconv.ParseFloat(strings.Replace(cell, ",", ".", 1), 64); err == nil {
 		return x
 	}
@@ -170,7 +175,7 @@ func (l *registerList) number(cell string) any {
 }
 
 // resolvePlace replaces the columns table and address with the keys that a config has.
-func (l *registerList) resolvePlace(keys map[string]any, plainAddresses bool) error {
+func resolvePlace(keys map[string]any, plainAddresses bool) error {
 	name, hasTable := keys["table"].(string)
 	address, hasAddress := keys["address"].(string)
 	register, hasRegister := keys["register"].(string)
@@ -184,14 +189,14 @@ func (l *registerList) resolvePlace(keys map[string]any, plainAddresses bool) er
 	switch {
 	case hasRegister && registerOK && hasTable && byRegister.String() != name:
 		return fmt.Errorf("the register %s is in the table %v, and the row says %s", register, byRegister, name)
-	case hasRegister && registerOK && hasAddress && address != register && l.number(address) != int64(at):
+	case hasRegister && registerOK && hasAddress && address != register && number(address) != int64(at):
 		return fmt.Errorf("the register %s has the address %d, and the row says %.40s", register, at, address)
 	case hasRegister && (registerOK || !hasAddress), !hasAddress:
 	case addressOK && !plainAddresses && (!hasTable || byAddress.String() == name && byAddress != coils):
 		keys["register"] = address
 	case hasTable:
 		delete(keys, "register")
-		keys[name] = l.number(address)
+		keys[name] = number(address)
 	default:
 		return fmt.Errorf(`the address %.40s does not say which table it is in; add a column "table" with input, holding, coil or discrete`, address)
 	}

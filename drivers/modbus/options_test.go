@@ -60,6 +60,7 @@ const plainList = "name,register,type,scale,unit\n\"L1/N, mean\",30001,f32,,V\nh
 
 var lists = map[string]string{
 	"plain":        plainList,
+	"pandas":       strings.ReplaceAll(plainList, "40011", "40011.0"),
 	"Excel":        "\uFEFF" + strings.ReplaceAll(plainList, "\n", "\r\n") + ",,,,\r\n",
 	"Windows-1252": strings.ReplaceAll(plainList, "°", "\xB0"),
 	"old Mac":      strings.TrimSpace(strings.ReplaceAll(plainList, "\n", "\r")),
@@ -94,7 +95,8 @@ func TestAFaultyListIsRefusedWithItsLine(t *testing.T) {
 		"name,register\na,40001\na,40002\n":               "list.csv:3: there is another value",
 		"name,register\n,40001\n":                         "needs a name",
 		"name,register,scale\na,40001,0,1\n":              "more cells than the header",
-		"name,register,scale\na,40001,\"1,000\"\n":        `scale: found the text "1,000"`,
+		"name,register,scale\na,40001,\"1,000\"\n":        "a thousands separator",
+		"name;register;max\na;40001;1.000\n":              "a thousands separator",
 		"name,register,type\na,40001,text\n":              `type: unknown value "text"`,
 		"name,register\n\"a,40001\nb,40002\n":             "list.csv:2: a quote",
 		"name,register,offset\na,40001,0\nb,40002,1\n":    "repeats the addresses",

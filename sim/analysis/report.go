@@ -117,7 +117,7 @@ func (p *plant) report() *Report {
 			r.Paths = append(r.Paths, s.path())
 		}
 	}
-	for _, path := range slices.Concat(p.losses, p.idleRules()) {
+	for _, path := range slices.Concat(p.losses, p.idleRules(), p.valueRoutes()) {
 		path.Age, path.EndToEnd = Micros(unbounded), Micros(unbounded)
 		r.Paths = append(r.Paths, path)
 	}

@@ -48,7 +48,8 @@ def server(where: str) -> None:
     inputs[6:8] = struct.unpack(">2H", struct.pack(">f", 1.25))
     inputs[72:74] = struct.unpack(">2H", struct.pack(">I", 1234567))
     meter = ModbusSlaveContext(
-        ir=Block(0, inputs), hr=Block(0, [0xFFFE, 0xFFFF] + [0] * 18), di=Block(0, [0, 1, 0]), co=Block(0, [0] * 16), zero_mode=True)
+        ir=Block(0, inputs), hr=Block(0, [0xFFFE, 0xFFFF] + [0] * 18),
+        di=Block(0, [0, 1, 0]), co=Block(0, [0] * 16), zero_mode=True)
     context = ModbusServerContext(slaves={7: meter}, single=False)
     if where.startswith("/"):
         StartSerialServer(context=context, framer=ModbusRtuFramer, port=where, baudrate=9600, ignore_missing_slaves=True)
