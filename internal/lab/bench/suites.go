@@ -194,22 +194,22 @@ func (b *bench) buses() error {
 	return b.measure(b.tunnels(from, 1), pids, Load{Name: "eight buses", Rate: buses * perBus, Lanes: buses})
 }
 
-// idle keeps heartbeats going, but lets the far gateway run from a copy of the program, or the
-// two would share its pages and each would seem to need half of them.
+// idle keeps heartbeats going. The gateway that it measures runs from a copy of the program, or
+// it would share its pages with the peer and the probe, and seem to need a third of them.
 func (b *bench) idle() error {
+	program, err := os.ReadFile(b.Options.Binary)
+	if b.Plant.Binary = b.Path("fieldgw"); err == nil {
+		err = os.WriteFile(b.Plant.Binary, program, 0o700)
+	}
+	if err != nil {
+		return err
+	}
 	var more []string
 	for i := 2; i < b.Ports; i++ {
 		more = append(more, fmt.Sprintf("[port.more%d]\ndriver = 'virtual'\nbus = 'more%[1]d.bus'\n[route.more%[1]d]\nfrom = 'more%[1]d'\nto = 'link'\n", i))
 	}
 	pids, err := b.startEnd("near", b.From, 1, "far", 2, more...)
-	if err != nil {
-		return err
-	}
-	program, err := os.ReadFile(b.Options.Binary)
-	if b.Plant.Binary = b.Path("fieldgw"); err == nil {
-		err = os.WriteFile(b.Plant.Binary, program, 0o700)
-	}
-	if err == nil {
+	if b.Plant.Binary = b.Options.Binary; err == nil {
 		_, err = b.startEnd("far", b.To, 2, "near", 1)
 	}
 	if err == nil {
