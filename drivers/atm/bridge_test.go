@@ -185,17 +185,12 @@ func (m *mirror) Write(packets []medium.Packet) (int, error) {
 
 func (*mirror) Close() error { return nil }
 
-type mirroredPlan struct {
-	medium.Plan
-	conn *mirror
-}
-
-func (p mirroredPlan) Open(host *sdk.Host) (sdk.Port, error) { return p.OpenOn(host, p.conn) }
-
 func mirroredNode(t testing.TB, layer string) (*sdk.Runner, *mirror) {
 	setup, conn := sdktest.Configure(t, Driver(), "n", overUDP(2, "aal = '"+layer+"'"+nodeOptions(0x83, 100))), &mirror{from: loopback(1)}
-	setup.Plan = mirroredPlan{setup.Plan.(medium.Plan), conn}
-	return sdk.NewRunner(setup, sdk.Env{Deliver: func(*frame.Frame) bool { return true }}), conn
+	now := frame.Time(1)
+	node := sdktest.Simulate(t, setup, conn, &now)
+	node.OnDeliver = func(*frame.Frame) {}
+	return node.Runner, conn
 }
 
 func TestAMessagePortDoesNotAllocate(t *testing.T) {

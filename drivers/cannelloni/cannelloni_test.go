@@ -39,7 +39,7 @@ var remote = netip.MustParseAddrPort("127.0.0.1:20001")
 
 // wire is a medium.Conn, and the core and clock of the port that runs on it.
 type wire struct {
-	*sdk.Runner
+	*sdktest.Simulated
 	now       frame.Time
 	incoming  []medium.Packet
 	room      int
@@ -49,25 +49,17 @@ type wire struct {
 	delivered []string
 }
 
-type onWire struct {
-	*udpPlan
-	wire *wire
-}
-
-func (o onWire) Open(host *sdk.Host) (sdk.Port, error) { return o.OpenOn(host, o.wire) }
-
 func newWire(t testing.TB, options string) *wire {
 	w := &wire{now: 1, room: 1 << 30, keep: true}
 	setup := sdktest.Configure(t, Driver(), "hall", fmt.Sprintf("listen = '127.0.0.1:20000'\nremote = '%v'\n%s", remote, options))
-	setup.Plan = onWire{setup.Plan.(*udpPlan), w}
-	w.Runner = sdk.NewRunner(setup, sdk.Env{Now: func() frame.Time { return w.now }, Deliver: func(f *frame.Frame) bool {
+	w.Simulated = sdktest.Simulate(t, setup, w, &w.now)
+	w.OnDeliver = func(f *frame.Frame) {
 		if w.keep {
 			w.delivered = append(w.delivered, f.String())
 		} else {
 			w.Enqueue(f, w.now)
 		}
-		return true
-	}})
+	}
 	return w
 }
 

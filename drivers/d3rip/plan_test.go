@@ -102,24 +102,17 @@ func (l *loop) Write(packets []medium.Packet) (int, error) {
 	return 1, nil
 }
 
-type planOnLoop struct {
-	*plan
-	conn *loop
-}
-
-func (p planOnLoop) Open(host *sdk.Host) (sdk.Port, error) { return p.OpenOn(host, p.conn) }
-
 // pair returns a function that plays one slot of two loaded nodes, and a count of deliveries.
 func pair(t testing.TB) (slot func(), delivered *int) {
 	now := frame.Time(time.Second)
 	conns := [2]*loop{{now: &now}, {now: &now}}
 	conns[0].other, conns[1].other, delivered = conns[1], conns[0], new(int)
-	var runners [2]*sdk.Runner
+	var runners [2]*sdktest.Simulated
 	for i, names := range []string{"ab", "ba"} {
 		setup := sdktest.Configure(t, Driver(), names[:1], "interface='unused'\ninsecure=true\npeer."+names[1:]+"={}\n"+
 			"channel.a = { node='a', period='8ms', match={bus='can'}, grant.b={id=1} }\nchannel.b = { node='b', request={after='16ms'} }")
-		setup.Plan = planOnLoop{setup.Plan.(*plan), conns[i]}
-		runners[i] = sdk.NewRunner(setup, sdk.Env{Now: func() frame.Time { return now }, Deliver: func(*frame.Frame) bool { *delivered++; return true }})
+		runners[i] = sdktest.Simulate(t, setup, conns[i], &now)
+		runners[i].OnDeliver = func(*frame.Frame) { *delivered++ }
 	}
 	frames := []frame.Frame{{Bus: frame.CAN, ID: 1, Data: make([]byte, 8)}, {Bus: frame.FirstVendorBus, Data: make([]byte, 2000)}}
 	slot = func() {

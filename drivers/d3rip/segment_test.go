@@ -30,7 +30,7 @@ type segment struct {
 }
 
 type gateway struct {
-	*sdk.Runner
+	*sdktest.Simulated
 	segment *segment
 	name    string
 	plan    *plan
@@ -102,17 +102,14 @@ func (g *gateway) start(options string) {
 	setup := g.setup(options)
 	g.plan, g.next, g.coming, g.asleep = setup.Plan.(*plan), g.segment.now, nil, false
 	setup.Plan = planOnSegment{g.plan, g}
-	g.Runner = sdk.NewRunner(setup, sdk.Env{
-		Now: func() frame.Time { return g.segment.now },
-		Deliver: func(f *frame.Frame) bool {
-			if g.react != nil {
-				g.react(f)
-			} else {
-				g.delivered = append(g.delivered, arrival{f.Clone(), g.segment.now})
-			}
-			return true
-		},
-	})
+	g.Simulated = sdktest.Simulate(g.segment.t, setup, nil, &g.segment.now)
+	g.OnDeliver = func(f *frame.Frame) {
+		if g.react != nil {
+			g.react(f)
+		} else {
+			g.delivered = append(g.delivered, arrival{f.Clone(), g.segment.now})
+		}
+	}
 }
 
 // wire is a gateway's Conn and its clock.

@@ -212,7 +212,8 @@ func (s *segment) add(options string, args ...any) *node {
 
 func (n *node) switchOn() {
 	n.inbox, n.pollAt = nil, n.now
-	n.runner = sdk.NewRunner(n.setup, sdk.Env{Now: func() frame.Time { return n.now }, Deliver: func(f *frame.Frame) bool {
+	port := sdktest.Simulate(n.t, n.setup, nil, &n.now)
+	n.runner, port.OnDeliver = port.Runner, func(f *frame.Frame) {
 		switch {
 		case n.forward != nil:
 			n.forward(f.Clone())
@@ -221,8 +222,7 @@ func (n *node) switchOn() {
 		default:
 			n.received = append(n.received, f.Clone())
 		}
-		return true
-	}})
+	}
 }
 
 // switchOff is a loss of power: the port is not even closed.

@@ -83,13 +83,6 @@ func (l *loop) Write(packets []medium.Packet) (int, error) {
 
 func (l *loop) Close() error { return nil }
 
-type planOnLoop struct {
-	*plan
-	line *loop
-}
-
-func (p planOnLoop) Open(host *sdk.Host) (sdk.Port, error) { return p.OpenOn(host, p.line) }
-
 func TestExchangeAllocatesNothing(t *testing.T) {
 	for options, heard := range map[string][]string{
 		"role = 'slave'\nrefresh = '0s'" + drive:                        {setPrm, chkCfg, exchange},
@@ -98,8 +91,8 @@ func TestExchangeAllocatesNothing(t *testing.T) {
 		line, delivered := &loop{now: 1}, 0
 		setup := sdktest.Configure(t, Driver(), "test", onLine+options)
 		isMaster := setup.Plan.(*plan).bus.Active
-		setup.Plan = planOnLoop{setup.Plan.(*plan), line}
-		runner := sdk.NewRunner(setup, sdk.Env{Now: func() frame.Time { return line.now }, Deliver: func(*frame.Frame) bool { delivered++; return true }})
+		runner := sdktest.Simulate(t, setup, line, &line.now)
+		runner.OnDeliver = func(*frame.Frame) { delivered++ }
 		image := sdktest.Frame(t, "profibus:id=8,state#0102")
 		cycle := func(raw []byte) {
 			runner.Enqueue(&image, line.now)

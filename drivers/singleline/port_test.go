@@ -34,19 +34,11 @@ type line struct {
 
 // tap is one production port on the line.
 type tap struct {
-	*sdk.Runner
-	line      *line
-	asleep    bool
-	coming    []medium.Packet
-	delivered []frame.Frame
+	*sdktest.Simulated
+	line   *line
+	asleep bool
+	coming []medium.Packet
 }
-
-type planOnTap struct {
-	medium.Plan
-	tap *tap
-}
-
-func (p planOnTap) Open(host *sdk.Host) (sdk.Port, error) { return p.OpenOn(host, conn{p.tap}) }
 
 type conn struct{ *tap }
 
@@ -80,11 +72,7 @@ func newLine(t *testing.T) *line { return &line{t: t, now: frame.Time(time.Secon
 func (l *line) attach(options string) *tap {
 	s := &tap{line: l}
 	setup := sdktest.Configure(l.t, Driver(), "test", "device = 'unused'\n"+options)
-	setup.Plan = planOnTap{setup.Plan.(medium.Plan), s}
-	s.Runner = sdk.NewRunner(setup, sdk.Env{
-		Now:     func() frame.Time { return l.now },
-		Deliver: func(f *frame.Frame) bool { s.delivered = append(s.delivered, f.Clone()); return true },
-	})
+	s.Simulated = sdktest.Simulate(l.t, setup, conn{s}, &l.now)
 	l.stations = append(l.stations, s)
 	return s
 }
@@ -108,14 +96,14 @@ func (s *tap) offer(text string, life time.Duration) {
 // news returns what was delivered since the last call.
 func (s *tap) news() string {
 	var words []string
-	for _, f := range s.delivered {
+	for _, f := range s.Delivered {
 		if f.Has(frame.Invalid) {
 			words = append(words, "invalid")
 		} else {
 			words = append(words, fmt.Sprintf("%X", f.Data))
 		}
 	}
-	s.delivered = nil
+	s.Delivered = nil
 	return strings.Join(words, " ")
 }
 
@@ -189,7 +177,7 @@ func TestDeadSlaveLeavesTheOthersTheirPeriod(t *testing.T) {
 		slaves[1].asleep, slaves[1].coming = false, nil
 		l.run(3 * time.Second)
 		last := map[uint32]frame.Time{}
-		for _, f := range master.delivered {
+		for _, f := range master.Delivered {
 			if f.ID != 0x22 && last[f.ID] != 0 && f.Entered.Sub(last[f.ID]) != 3*slot {
 				t.Errorf("echo %v: slave 0x%X came after %v", echo, f.ID, f.Entered.Sub(last[f.ID]))
 			}
@@ -231,9 +219,9 @@ func TestSlaveWatchdog(t *testing.T) {
 	master, slave := l.attach(oneSlave), l.attach("role='slave'\n"+oneSlave)
 	l.run(2 * slot)
 	master.asleep = true
-	deadline := slave.delivered[0].Deadline
+	deadline := slave.Delivered[0].Deadline
 	l.run(time.Second)
-	if lost := slave.delivered[1]; lost.Entered != deadline || slave.news() != "0000 invalid" || !strings.Contains(slave.Status().Reason, "not polled") {
+	if lost := slave.Delivered[1]; lost.Entered != deadline || slave.news() != "0000 invalid" || !strings.Contains(slave.Status().Reason, "not polled") {
 		t.Errorf("lost at %d with a deadline of %d: %+v", lost.Entered, deadline, slave.Status())
 	}
 }
@@ -280,7 +268,7 @@ func TestConfirmationKeepsBitErrorsOutOfTheDigitalByte(t *testing.T) {
 		l.attach("role='slave'\n"+oneSlave).offer("id=0x47#3CA5", time.Hour)
 		l.run(2000 * slot)
 		analog := 0
-		for _, f := range master.delivered {
+		for _, f := range master.Delivered {
 			if !f.Has(frame.Invalid) && f.Data[1] != 0xA5 {
 				wrong[confirm]++
 			}
@@ -288,7 +276,7 @@ func TestConfirmationKeepsBitErrorsOutOfTheDigitalByte(t *testing.T) {
 				analog++
 			}
 		}
-		t.Logf("confirm %d: %d values of 2000, %d with a wrong digital and %d with a wrong analog byte", confirm, len(master.delivered), wrong[confirm], analog)
+		t.Logf("confirm %d: %d values of 2000, %d with a wrong digital and %d with a wrong analog byte", confirm, len(master.Delivered), wrong[confirm], analog)
 	}
 	if wrong[1] == 0 || wrong[2] != 0 {
 		t.Errorf("wrong digital bytes by confirm: %v", wrong)

@@ -19,7 +19,7 @@ import (
 
 // bench is a port's interface, core and clock.
 type bench struct {
-	*sdk.Runner
+	*sdktest.Simulated
 	*plan
 	t          *testing.T
 	port       *port
@@ -36,7 +36,8 @@ func newBench(t *testing.T, confirming bool, options string) *bench {
 	setup := sdktest.Configure(t, Driver(), "hall", "interface = 'can0'\n"+options)
 	b := &bench{t: t, plan: setup.Plan.(*plan), confirming: confirming, now: 1, room: 1 << 30}
 	setup.Plan = b
-	b.Runner = sdk.NewRunner(setup, sdk.Env{Now: func() frame.Time { return b.now }, Deliver: func(*frame.Frame) bool { return true }})
+	b.Simulated = sdktest.Simulate(t, setup, nil, &b.now)
+	b.OnDeliver = func(*frame.Frame) {}
 	b.run(0)
 	return b
 }

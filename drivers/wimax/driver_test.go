@@ -71,16 +71,13 @@ func TestProblems(t *testing.T) {
 
 // air is one end of a medium that allocates nothing once it is warm.
 type air struct {
-	sdk.Classifier
-	medium.Plan
 	address netip.AddrPort
 	other   *air
 	queue   [64]medium.Packet
 	waiting int
 }
 
-func (a *air) Open(host *sdk.Host) (sdk.Port, error) { return a.OpenOn(host, a) }
-func (a *air) Close() error                          { return nil }
+func (a *air) Close() error { return nil }
 
 func (a *air) Read(packets []medium.Packet) (n int, err error) {
 	n, a.waiting = copy(packets, a.queue[:a.waiting]), 0
@@ -99,13 +96,13 @@ func (a *air) Write(packets []medium.Packet) (int, error) {
 func steadyCell(tb testing.TB) (runFrame func(), delivered *int) {
 	now, ends := frame.Time(time.Second), [2]*air{{}, {}}
 	delivered = new(int)
-	var runners []*sdk.Runner
+	var runners []*sdktest.Simulated
 	for i, setup := range []*sdk.Setup{
 		sdktest.Configure(tb, Driver(), "base", baseOptions(1, "")), sdktest.Configure(tb, Driver(), "s1", subscriberOptions(1, "")),
 	} {
-		p := setup.Plan.(*plan)
-		*ends[i], setup.Plan = air{Classifier: p, Plan: p, address: p.listen, other: ends[1-i]}, ends[i]
-		runners = append(runners, sdk.NewRunner(setup, sdk.Env{Now: func() frame.Time { return now }, Deliver: func(*frame.Frame) bool { *delivered++; return true }}))
+		*ends[i] = air{address: setup.Plan.(*plan).listen, other: ends[1-i]}
+		runners = append(runners, sdktest.Simulate(tb, setup, ends[i], &now))
+		runners[i].OnDeliver = func(*frame.Frame) { *delivered++ }
 	}
 	f := frame.Frame{Bus: frame.CAN, Peer: 1, Data: make([]byte, 8)}
 	runFrame = func() {

@@ -29,7 +29,7 @@ const (
 
 // tap is a monitor, its analyser and its line, in virtual time.
 type tap struct {
-	*sdk.Runner
+	*sdktest.Simulated
 	*monitorPlan
 	received []frame.Frame
 	now      frame.Time
@@ -46,10 +46,8 @@ func newTap(t testing.TB, options string) *tap {
 	x := &tap{monitorPlan: setup.Plan.(*monitorPlan), now: epoch}
 	x.recorder, setup.Plan = sampled.NewRecorder(x.sampleRate, x.setup.Bitrate), x
 	x.scan(0x12, 0x34, 0x05)
-	x.Runner = sdk.NewRunner(setup, sdk.Env{
-		Now:     func() frame.Time { return x.now },
-		Deliver: func(f *frame.Frame) bool { x.received = append(x.received, f.Clone()); return true },
-	})
+	x.Simulated = sdktest.Simulate(t, setup, nil, &x.now)
+	x.OnDeliver = func(f *frame.Frame) { x.received = append(x.received, f.Clone()) }
 	return x
 }
 

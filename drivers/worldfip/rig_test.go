@@ -10,7 +10,6 @@ import (
 
 	"github.com/fieldgw/fieldgw/drivers/worldfip/internal/wire"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/sdk"
 	"github.com/fieldgw/fieldgw/sdk/medium"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
@@ -39,39 +38,22 @@ type transmission struct {
 
 // node is a port and its medium.Conn.
 type node struct {
-	*sdk.Runner
+	*sdktest.Simulated
 	rig      *rig
 	next     frame.Time
 	inbox    []medium.Packet
 	received []frame.Frame
 }
 
-type simulatedPlan struct {
-	softPlan
-	conn *node
-}
-
-func (p simulatedPlan) Open(host *sdk.Host) (sdk.Port, error) { return p.OpenOn(host, p.conn) }
-
 func newRig(t *testing.T, configs ...string) (*rig, []*node) {
 	r := &rig{t: t, now: epoch}
 	for _, options := range configs {
 		setup := sdktest.Configure(t, Driver(), "test", "bus = 'line'\n"+options)
-		n, plan := &node{rig: r, next: epoch}, setup.Plan.(softPlan)
-		setup.Plan, r.timing = simulatedPlan{plan, n}, plan.setup.timing()
-		n.Runner = sdk.NewRunner(setup, sdk.Env{
-			Now:     func() frame.Time { return r.now },
-			Deliver: func(f *frame.Frame) bool { n.received = append(n.received, f.Clone()); return true },
-		})
+		n := &node{rig: r, next: epoch}
+		n.Simulated, r.timing = sdktest.Simulate(t, setup, n, &r.now), setup.Plan.(softPlan).setup.timing()
+		n.OnDeliver = func(f *frame.Frame) { n.received = append(n.received, f.Clone()) }
 		r.nodes = append(r.nodes, n)
 	}
-	t.Cleanup(func() {
-		for _, n := range r.nodes {
-			if s := n.Status(); s.Accepted != s.Sent+s.Queued+s.TxDropped.Total() {
-				t.Errorf("the counters do not add up: %+v", s)
-			}
-		}
-	})
 	return r, r.nodes
 }
 
