@@ -85,7 +85,7 @@ func printBench(w io.Writer, results []bench.Result) {
 	var rows [][]any
 	for _, r := range results {
 		row := []any{r.Name, r.Sent, r.Lost, r.Disordered}
-		for _, value := range []float64{r.Rate, r.P50, r.P99, r.P999, r.Max, r.CPUPerFrame, r.CPUPercent, r.Memory, r.WakeUps} {
+		for _, value := range []float64{r.Rate, r.P50, r.P99, r.P999, r.Max, r.CPUPerFrame, r.CPUPercent, r.Memory, r.DataMemory, r.WakeUps} {
 			switch {
 			case value == 0:
 				row = append(row, "-")
@@ -97,7 +97,7 @@ func printBench(w io.Writer, results []bench.Result) {
 		}
 		rows = append(rows, row)
 	}
-	printTable(w, []string{"LOAD", "SENT", "LOST", "DISORDERED", "FRAMES/S", "P50 µs", "P99 µs", "P99.9 µs", "MAX µs", "CPU µs/FRAME", "CPU %", "PSS MB", "WAKE-UPS/FRAME"}, rows)
+	printTable(w, []string{"LOAD", "SENT", "LOST", "DISORDERED", "FRAMES/S", "P50 µs", "P99 µs", "P99.9 µs", "MAX µs", "CPU µs/FRAME", "CPU %", "PSS MB", "DATA MB", "WAKE-UPS/FRAME"}, rows)
 }
 
 func relayCommand() *cobra.Command {

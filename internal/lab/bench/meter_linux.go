@@ -2,6 +2,7 @@ package bench
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -80,7 +81,24 @@ func (m *meter) read(name string) Result {
 	result := Result{Name: name, CPUPercent: 100 * m.used.Seconds() / time.Since(m.began).Seconds()}
 	m.sleeps = m.countSleeps() - m.sleeps
 	for _, pid := range m.pids {
-		result.Memory += procField(fmt.Sprintf("/proc/%d/smaps_rollup", pid), "Pss") * 1024 / 1e6
+		rollup := fmt.Sprintf("/proc/%d/smaps_rollup", pid)
+		result.Memory += procField(rollup, "Pss") * 1024 / 1e6
+		result.DataMemory += procField(rollup, "Pss_Anon") * 1024 / 1e6
 	}
 	return result
+}
+
+// copyCold copies a program and takes the copy out of the page cache, as after a boot. Linux maps
+// all of a file that has just been written, whether it is used or not.
+func copyCold(from, to string) error {
+	program, err := os.ReadFile(from)
+	if err != nil {
+		return err
+	}
+	file, err := os.OpenFile(to, os.O_CREATE|os.O_WRONLY, 0o700)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(program)
+	return errors.Join(err, file.Sync(), unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED), file.Close())
 }

@@ -44,7 +44,9 @@ type Result struct {
 	CPUPerFrame float64 `json:"cpu_us_per_frame"`
 	CPUPercent  float64 `json:"cpu_percent"`
 	Memory      float64 `json:"pss_mb"`
-	WakeUps     float64 `json:"wake_ups_per_frame"`
+	// DataMemory leaves out the program's file, whose pages Linux can drop when memory is short.
+	DataMemory float64 `json:"pss_data_mb"`
+	WakeUps    float64 `json:"wake_ups_per_frame"`
 }
 
 // Load says how frames are offered.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"strings"
 	"time"
 
@@ -197,11 +196,8 @@ func (b *bench) buses() error {
 // idle keeps heartbeats going. The gateway that it measures runs from a copy of the program, or
 // it would share its pages with the peer and the probe, and seem to need a third of them.
 func (b *bench) idle() error {
-	program, err := os.ReadFile(b.Options.Binary)
-	if b.Plant.Binary = b.Path("fieldgw"); err == nil {
-		err = os.WriteFile(b.Plant.Binary, program, 0o700)
-	}
-	if err != nil {
+	b.Plant.Binary = b.Path("fieldgw")
+	if err := copyCold(b.Options.Binary, b.Plant.Binary); err != nil {
 		return err
 	}
 	var more []string
