@@ -3,16 +3,12 @@ package main
 import (
 	"fmt"
 	"io/fs"
-	"maps"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/fieldgw/fieldgw/docs"
-	"github.com/fieldgw/fieldgw/internal/schema"
 	"github.com/fieldgw/fieldgw/internal/text/roff"
-	"github.com/fieldgw/fieldgw/sdk"
 )
 
 const seeAlso = "\n## See also\n\n%s\n\nThe whole manual starts at `/usr/share/doc/fieldgw/docs/README.md`.\n"
@@ -27,7 +23,7 @@ func programPage(root *cobra.Command) string {
 		fmt.Fprintf(&page, "\n### %s\n\n| Command | Meaning |\n|---|---|\n", strings.TrimSuffix(group.Title, ":"))
 		for _, cmd := range root.Commands() {
 			if cmd.IsAvailableCommand() && cmd.GroupID == group.ID {
-				fmt.Fprintf(&page, "| `%s` | %s. |\n", cmd.Use, cmd.Short)
+				fmt.Fprintf(&page, "| `%s` | %s. |\n", strings.ReplaceAll(cmd.Use, "|", `\|`), cmd.Short)
 			}
 		}
 	}
@@ -36,27 +32,17 @@ func programPage(root *cobra.Command) string {
 	return page.String() + "\n## Exit status" + rest + fmt.Sprintf(seeAlso, "`fieldgw.toml`(5), `candump`(1), `ip-link`(8)")
 }
 
+var lowerHeadings = strings.NewReplacer("\n# ", "\n## ", "\n## ", "\n### ")
+
 // configPage returns fieldgw.toml(5) in Markdown.
 func configPage() string {
 	var page strings.Builder
 	reference, _ := fs.ReadFile(docs.Reference, "reference/configuration.md") // it is built in
 	_, text, _ := strings.Cut(string(reference), "\n")
-	page.WriteString("## Name\n\nfieldgw.toml - the config of a fieldgw gateway\n\n## Description\n" + text + "\n## Other tables\n")
-	tables, _ := schema.New([]sdk.Driver{}, docs.Reference)["properties"].(map[string]any)
-	for _, name := range slices.Sorted(maps.Keys(tables)) {
-		if slices.Contains([]string{"gateway", "port", "bridge", "route", "plugin"}, name) {
-			continue
-		}
-		table, _ := tables[name].(map[string]any)
-		if named, ok := table["additionalProperties"].(map[string]any); ok {
-			table, name = named, name+".NAME"
-		}
-		fmt.Fprintf(&page, "\n### [%s]\n\n| Key | Meaning |\n|---|---|\n", name)
-		keys, _ := table["properties"].(map[string]any)
-		for _, key := range slices.Sorted(maps.Keys(keys)) {
-			about, _ := keys[key].(map[string]any)["description"].(string)
-			fmt.Fprintf(&page, "| `%s` | %s |\n", key, about)
-		}
+	page.WriteString("## Name\n\nfieldgw.toml - the config of a fieldgw gateway\n\n## Description\n" + text)
+	for _, name := range []string{"safe-states", "steps", "signals", "j1939", "canopen", "queues", "status-page", "recorder"} {
+		more, _ := fs.ReadFile(docs.Reference, "reference/"+name+".md")
+		page.WriteString(lowerHeadings.Replace("\n" + string(more)))
 	}
 	page.WriteString("\n## Drivers\n\n`fieldgw drivers` also lists the options that all drivers share, and those of vendors' drivers.\n")
 	for _, d := range catalog().Builtin {

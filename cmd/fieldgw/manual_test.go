@@ -17,7 +17,7 @@ func TestEveryCommandGetsAManualPage(t *testing.T) {
 	}
 	for name, parts := range map[string][]string{
 		"fieldgw.1":      {".SH NAME", `\fBcheck CONFIG\fR`, ".SH EXIT STATUS", "FIELDGW_CONTROL", "/etc/fieldgw/fieldgw.toml"},
-		"fieldgw.toml.5": {`\fBmax_age\fR`, "[notify.NAME]", `\fBon_lost\fR`, `.SS \&socketcan`},
+		"fieldgw.toml.5": {`\fBmax_age\fR`, "[notify.NAME]", `\fBon_lost\fR`, "token_file", "trigger", `.SS \&socketcan`},
 	} {
 		page, _ := os.ReadFile(filepath.Join(folder, name))
 		for _, part := range parts {

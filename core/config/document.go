@@ -13,7 +13,7 @@ import (
 	"github.com/BurntSushi/toml"
 
 	"github.com/fieldgw/fieldgw/formats/text"
-	"github.com/fieldgw/fieldgw/internal/text/filekind"
+	"github.com/fieldgw/fieldgw/internal/filekind"
 	"github.com/fieldgw/fieldgw/internal/text/plain"
 	"github.com/fieldgw/fieldgw/sdk"
 )

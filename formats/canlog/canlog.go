@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/text/filekind"
+	"github.com/fieldgw/fieldgw/internal/filekind"
 )
 
 // UntimedGap is put between frames whose lines have no time.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/fieldgw/fieldgw/formats/text"
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/internal/text/filekind"
+	"github.com/fieldgw/fieldgw/internal/filekind"
 )
 
 const (

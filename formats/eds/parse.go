@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/fieldgw/fieldgw/formats/text"
-	"github.com/fieldgw/fieldgw/internal/text/filekind"
+	"github.com/fieldgw/fieldgw/internal/filekind"
 )
 
 // Load reads and parses a file.

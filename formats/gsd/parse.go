@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/fieldgw/fieldgw/formats/text"
-	"github.com/fieldgw/fieldgw/internal/text/filekind"
+	"github.com/fieldgw/fieldgw/internal/filekind"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 )
 
 var (
-	escapes = strings.NewReplacer(`\`, `\e`, "-", `\-`, "'", `\(aq`, `"`, `\(dq`)
+	escapes = strings.NewReplacer(`\|`, "|", `\`, `\e`, "-", `\-`, "'", `\(aq`, `"`, `\(dq`)
 	link    = regexp.MustCompile(`\[([^\]]*)\]\([^)]*\)`)
 	bold    = regexp.MustCompile("`([^`]*)`|\\*\\*([^*]*)\\*\\*")
 )
