@@ -400,6 +400,8 @@ func FuzzFramesFromALink(f *testing.F) {
 	offer := proxyMessage{epoch: 1, phase: reportOffered, first: unhex(f, "020500FF4224")}
 	f.Add(byte(idOrder), byte(2), byte(8), start.append(nil))
 	f.Add(byte(idReport), byte(9), byte(0), offer.append(nil))
+	call := proxyMessage{epoch: 1, phase: callRequest, flags: 0xB0, syncs: 0xB2, first: make([]byte, callHeader), second: unhex(f, initiate)}
+	f.Add(byte(idCall), byte(2), byte(8), call.append(nil))
 	f.Add(byte(idRequest), byte(2), byte(8), unhex(f, exchange))
 	f.Fuzz(func(t *testing.T, id, src, dst byte, data []byte) {
 		for _, mode := range []string{modeRelay, modeProxy} {

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fieldgw/fieldgw/drivers/profibus/internal/dp"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 
@@ -53,7 +54,7 @@ func TestMistakesInOptionsAreExplainedOnce(t *testing.T) {
 			t.Errorf("%s\ngives %v, want %s", options, problems, want)
 		}
 	}
-	for baud, want := range map[int]string{115200: "PROFIBUS has no rate of 115200 bit/s", 12000000: "its file lacks 12M_supp = 1"} {
+	for baud, want := range map[int]string{115200: "PROFIBUS has no rate of 115200 bit/s", 12000000: "its file lacks 12M_supp = 1", 1500000: "not known to work above 500000 bit/s"} {
 		if got := fmt.Sprint(sdktest.Check(t, Driver(), "test", fmt.Sprintf("device = 'x'\nbaud = %d\n%smodules = 'Head'", baud, island)).Problems); !strings.Contains(got, want) {
 			t.Errorf("got %s, want %s", got, want)
 		}
@@ -87,18 +88,22 @@ func TestMasterStartsOurSlaveFromOurGSD(t *testing.T) {
 
 func TestDescribe(t *testing.T) {
 	for raw, want := range map[string]string{
-		setPrm:         "telegram  SD2, request from 2 (SAP 62) to 8 (SAP 61)\nfunction  SRD high, FCB 0, FCV 1\nservice   Set_Prm: ident 0x4224, watchdog 300ms, lock, min TSDR 11, groups 0x01\ndata      88 1E 01 0B 42 24 01\n",
-		statusRequest:  "function  FDL status\n",
-		wantsPrm:       "Slave_Diag: ident 0x4224, no master: not ready, wants parameters\n",
-		ready:          "master 2: ready, watchdog on\n",
-		chkCfg:         "Chk_Cfg: 2 input and 2 output bytes\n",
-		inputsWithDiag: "a new diagnosis is waiting",
-		notActive:      "RS (service not active), from a slave",
-		clearAll:       "Global_Control: Clear, for all groups",
-		"DC 03 02":     "token from 2 to 3",
-		ack:            "short acknowledgement",
-		"E5 E5":        "more bytes follow",
-		"10 08 02":     "cut short",
+		setPrm:                                 "telegram  SD2, request from 2 (SAP 62) to 8 (SAP 61)\nfunction  SRD high, FCB 0, FCV 1\nservice   Set_Prm: ident 0x4224, watchdog 300ms, lock, min TSDR 11, groups 0x01\ndata      88 1E 01 0B 42 24 01\n",
+		statusRequest:                          "function  FDL status\n",
+		wantsPrm:                               "Slave_Diag: ident 0x4224, no master: not ready, wants parameters\n",
+		ready:                                  "master 2: ready, watchdog on\n",
+		chkCfg:                                 "Chk_Cfg: 2 input and 2 output bytes\n",
+		inputsWithDiag:                         "a new diagnosis is waiting",
+		notActive:                              "RS (service not active), from a slave",
+		clearAll:                               "Global_Control: Clear, for all groups",
+		"DC 03 02":                             "token from 2 to 3",
+		telegram("88 82 5C 33 33 5E 01 2F F0"): "DP-V1 class 1: read, slot 1, index 47, 240 bytes",
+		telegram("82 88 08 33 33 DE 80 B5 00"): "read refused: state conflict (DP-V1 error B5)",
+		telegram("88 82 5C 33 33"):             "poll for the answer",
+		telegram("80 88 08 32 31 56 11 00 64"): "DP-V1 class 2: the connection has SAP 17",
+		ack:                                    "short acknowledgement",
+		"E5 E5":                                "more bytes follow",
+		"10 08 02":                             "cut short",
 	} {
 		if words, err := Describe(unhex(t, raw)); !strings.Contains(fmt.Sprint(words, err), want) {
 			t.Errorf("%s: got %q, %v; want %q", raw, words, err, want)
@@ -112,6 +117,8 @@ func FuzzTelegramBodies(f *testing.F) {
 		raw := unhex(f, seed)
 		f.Add(raw[4 : len(raw)-2])
 	}
+	f.Add(unhex(f, "88 82 6C 33 33 5F 01 05 02 00 01"))
+	f.Add(unhex(f, "82 88 08 3E 3C 08 0C 00 02 42 24 05 02 03 08 AA 06 82 00 00 C0 00"))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		if len(body) < 3 || len(body) > 249 {
 			return
@@ -120,7 +127,13 @@ func FuzzTelegramBodies(f *testing.F) {
 		if words, err := Describe(raw); (words == "") == (err == nil) {
 			t.Errorf("got %q, %v", words, err)
 		}
-		bus, _ := startedSlave(t, "")
+		if d, ok := dp.ParseDiagnosis(body[min(5, len(body)):]); ok {
+			d.WithoutAlarm()
+			d.Words(&dp.Guide{V1: true, Modules: []*dp.Place{{Slot: 1}}})
+		}
+		bus, _ := startedSlave(t, "record.r = { slot = 1, index = 5, outputs = 2 }")
+		bus.play(telegram("88 82 6D 3D 3E 88 1E 01 0B 42 24 01 80 60 00"), ack, chkCfg, ack)
 		bus.ask(raw) // the segment checks the reply
+		bus.ask(unhex(t, telegram("88 82 6C 33 33")))
 	})
 }

@@ -159,9 +159,9 @@ func (s *scanner) scan() error {
 // listen returns the survey of the rate at which it has heard telegrams, if there is one.
 func (s *scanner) listen(rates []int) (heard *survey, usable []int, noise bool, err error) {
 	var refused []int
-	for spent := time.Duration(0); spent < listenAtLeast; rates, usable = usable, nil {
+	for spent, each := time.Duration(0), listenAtEach; ; rates, usable, each = usable, nil, 2*each {
 		for _, baud := range rates {
-			survey := &survey{listenFor: listenAtEach, thenFor: s.Listen}
+			survey := &survey{listenFor: each, thenFor: s.Listen}
 			status, refusal := s.step(survey, baud, -1, "listening")
 			switch {
 			case errors.Is(refusal, context.Canceled), refusal != nil && survey.port != nil:
@@ -172,12 +172,12 @@ func (s *scanner) listen(rates []int) (heard *survey, usable []int, noise bool, 
 				s.result.Baud = baud
 				return survey, nil, true, nil
 			default:
-				usable, spent, noise = append(usable, baud), spent+listenAtEach, noise || survey.proofs > 0 || status.RxDropped.Total() > 0
+				usable, spent, noise = append(usable, baud), spent+each, noise || survey.proofs > 0 || status.RxDropped.Total() > 0
 			}
 		}
 		if len(usable) == 0 {
 			return nil, nil, false, err
-		} else if spent >= listenAtLeast {
+		} else if spent >= listenAtLeast && (!noise || each >= listenAtLeast/2) { // a master may have paused at just its own rate
 			break
 		}
 	}

@@ -146,10 +146,12 @@ func TestWrittenFileIsReadBack(t *testing.T) {
 func FuzzParse(f *testing.F) {
 	f.Add(read(f, "testdata/island.gsd"))
 	f.Fuzz(func(t *testing.T, raw []byte) {
-		d, err := Parse(raw)
+		d, err := Read(raw)
 		if err != nil {
 			return
 		}
+		d.TypedTexts(raw)
+		d.ModulesOf(raw[:min(len(raw), 20)])
 		d.DeviceTexts(raw)
 		for _, m := range append(d.Modules, &Module{Parameters: d.Parameters}) {
 			if data := m.Parameters.Defaults(); len(data) != len(m.Parameters.Constant) {

@@ -88,7 +88,8 @@ func TestTheGuideToCANBehindPROFIBUS(t *testing.T) {
 
 	drive, hmi := join(t, p, "drive"), join(t, p, "hmi")
 	plc := p.Run("plc", fmt.Sprintf(guidePLC, plug()))
-	wantText(t, run(0), "19200 bit/s, a master is at work", "0 master", "8 missing")
+	plc.Until("the first polls", func(s *gateway.Status) bool { return s.Port("dp").Counters["tokens"] > 2 })
+	wantText(t, run(0), "a master is at work", "0 master") // a pseudo-terminal has every rate
 
 	cell := p.Run("cell", config)
 	skipTo := func(text string) {
