@@ -83,9 +83,12 @@ func meantLength(rest string, length int, end string) int {
 	return length
 }
 
-var trailer = regexp.MustCompile(`^(.*?)[ \t]*((;|[ \t]//).*|,)$`)
+var (
+	trailer   = regexp.MustCompile(`^(.*?)[ \t]*((;|[ \t]//).*|,)$`)
+	bytePairs = regexp.MustCompile(`^[0-9A-Fa-f]{2}( [0-9A-Fa-f]{2})+$`)
+)
 
-func badValue(value, end string) string {
+func badValue(key, value, end string) string {
 	found := "found " + shown(value) + "; "
 	if m := trailer.FindStringSubmatch(value); m != nil && isValue(m[1]) {
 		return afterStatement(m[2])
@@ -96,6 +99,10 @@ func badValue(value, end string) string {
 	case len(value) > 200:
 	case lookAlikeHint(value) != "":
 		return "this value cannot be read"
+	case key == "length" && strings.Trim(value, "0123456789-") == "" && strings.Contains(value, "-"): // lengths are decimal
+		return found + fmt.Sprintf("write %q", value)
+	case bytePairs.MatchString(value):
+		return found + fmt.Sprintf("write %q if these are bytes, or put commas between the entries of a list", value)
 	case identifier != "" && duration != "":
 		return found + identifier + " if it is hexadecimal, or " + duration + " if it is a time"
 	case identifier != "" && strings.ContainsAny(value, "0123456789"):
@@ -190,7 +197,9 @@ func badKey(name, after string) string {
 }
 
 func noEqualsSign(key, rest string) string {
-	if strings.HasPrefix(rest, ":") {
+	if rest != "" && strings.ContainsAny(rest[:1], ",}") {
+		return fmt.Sprintf("found %s without a key; a list needs brackets, as [0x100, 0x200]", shown(key))
+	} else if strings.HasPrefix(rest, ":") {
 		return fmt.Sprintf("found %s:; write = and not : after a key", shown(key))
 	}
 	return fmt.Sprintf("found %s; write a setting as key = value with no blank in the key, and a comment after #", shown(key+" "+rest))

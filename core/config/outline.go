@@ -18,6 +18,7 @@ type outline struct {
 	source   string
 	at, line int
 	values   int
+	lastKey  string
 	// explain also examines each bare value, which is worth its time only for a refused text.
 	explain bool
 
@@ -146,7 +147,7 @@ func (o *outline) key(n *lineNode, depth int) (*lineNode, int) {
 		if len(n.items) > 0 {
 			n = &n.items[len(n.items)-1]
 		}
-		n, depth = n.child(name, o.line), depth+1
+		n, depth, o.lastKey = n.child(name, o.line), depth+1, name
 		o.count(depth)
 	}
 	return n, depth
@@ -246,7 +247,7 @@ func (o *outline) bare(end string) string {
 	case typed == "":
 		o.stop("found %s where a value belongs", shown(o.restOfLine()))
 	case o.explain && !isValue(typed):
-		o.fault("%s", badValue(typed, end))
+		o.fault("%s", badValue(o.lastKey, typed, end))
 	case len(typed) == length && len(o.warnings) < maxProblems:
 		if advice := cutByComment(typed, o.rest()); advice != "" {
 			o.warnings = append(o.warnings, Problem{Line: o.line, Message: advice, Warning: true})

@@ -21,7 +21,7 @@ const (
 var (
 	markedHex = regexp.MustCompile(`^(?i)(?:0x([0-9a-f]+)[xh]?|(?:\$|&h|(?:d?w#|b#)?16#)([0-9a-f_]+)|([0-9a-f]+)[hx])$`)
 	plainHex  = regexp.MustCompile(`^[0-9A-Fa-f]{1,8}$`)
-	filter    = regexp.MustCompile(`^(?i)(0x)?([0-9a-f]{1,8})([:~])(?:0x)?([0-9a-f]{1,8})$`)
+	filter    = regexp.MustCompile(`^(?i)(?:[\w.-]*[g-z][\w.-]*,)?(0x)?([0-9a-f]{1,8})([:~])(?:0x)?([0-9a-f]{1,8})$`)
 	span      = regexp.MustCompile(`^(?i)(0x)?([0-9a-f]{1,8}) *(-|\.\.|–|/) *(0x)?([0-9a-f]{1,8})$`)
 )
 
