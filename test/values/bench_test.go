@@ -160,10 +160,10 @@ func (d *directPort) Withdraw(_ int, watch uint8)              { d.Runner.Withdr
 func (d *directPort) SetOwnPorts(int, []byte)                  {}
 
 // BenchmarkCostOfAValue takes values from CAN frames through the router and the SDK into a Modbus
-// server's registers, each with a safe value. It uses one thread and a virtual clock, so that no
+// server's registers, each ten times a second and with a safe value. It uses one thread and a virtual clock, so that no
 // system call hides a cost that grows with their number.
 func BenchmarkCostOfAValue(b *testing.B) {
-	const turns, framesPerTurn = 20, 20000
+	const turns, framesPerTurn, period = 20, 20000, 100 * time.Millisecond
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	threadTime := func() time.Duration {
@@ -187,7 +187,7 @@ func BenchmarkCostOfAValue(b *testing.B) {
 		i, before := n&1, threadTime()
 		for d, end := ports[i], ports[i].frames+framesPerTurn; d.frames < end; d.frames++ {
 			nthFrame(f, d.frames, sizes[i])
-			d.now = d.now.Add(frameTime)
+			d.now = d.now.Add(period * signalsPerFrame / time.Duration(sizes[i]))
 			d.router.Route(0, f, d.now)
 			d.router.Tick(d.now)
 			d.Poll(d.now)
