@@ -83,8 +83,10 @@ func (e *Encoder) Frame(samples, raw []byte) []byte {
 func (e *Encoder) Bits() float64 { return e.now / e.SamplesPerBit }
 
 func (e *Encoder) hold(samples []byte, until float64) []byte {
-	for end := int64(math.Ceil(until)); e.written < end; e.written++ {
-		samples = append(samples, e.level)
+	n := max(0, int64(math.Ceil(until))-e.written)
+	e.written, samples = e.written+n, append(samples, make([]byte, n)...)
+	for ; n > 0 && e.level != 0; n-- {
+		samples[int64(len(samples))-n] = 1
 	}
 	return samples
 }
