@@ -13,7 +13,7 @@ import (
 const (
 	// firstRate, in bytes a second, is the narrowest path that the first window is safe on.
 	firstRate = 32_000
-	// firstQueue is the least time that the first window takes on that path.
+	// firstQueue is the time that the first window takes on that path; up to thrice that for long-lived frames.
 	firstQueue = 65 * time.Millisecond
 	// leastMessage is a size at which headers are not most of a message.
 	leastMessage = 600
@@ -86,7 +86,7 @@ func timeFor(bytes int, rate float64) time.Duration {
 
 func (p *path) windowSize() int {
 	if p.window == 0 {
-		p.window = bytesIn(p.base+2*p.turnaround+max(p.slack()/3, firstQueue), firstRate)
+		p.window = bytesIn(p.base+2*p.turnaround+min(max(p.slack()/3, firstQueue), 3*firstQueue), firstRate)
 	}
 	return p.window
 }
