@@ -37,7 +37,7 @@ var mediumKinds = map[string]mediumKind{
 	"hub":      {carries: []medium.Kind{medium.Ethernet}, buffers: 16, bitrate: 100_000_000, read: atBitrate((*media.Medium).Hub)},
 	kindWLAN:   {carries: []medium.Kind{medium.UDP}, buffers: 64, bitrate: 11_000_000, read: readWLAN},
 	"wimax":    {carries: []medium.Kind{medium.UDP}, buffers: 64, bitrate: 20_000_000, read: readWiMAX},
-	"network":  {carries: []medium.Kind{medium.UDP}, buffers: 1, bitrate: maxBitrate, read: atBitrate(func(m *media.Medium, _ int) { m.Network() })},
+	"network":  {carries: []medium.Kind{medium.UDP}, buffers: 1, bitrate: maxBitrate, read: readNetwork},
 	"atm":      {carries: []medium.Kind{medium.UDP}, buffers: 64, bitrate: 149_760_000, switched: true, read: switchOf((*media.Medium).ATM)},
 	"ethernet": {carries: []medium.Kind{medium.Ethernet, medium.UDP}, buffers: 64, bitrate: 100_000_000, switched: true, read: switchOf((*media.Medium).Ethernet)},
 }

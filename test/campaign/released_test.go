@@ -46,7 +46,7 @@ func withUrgentRoutes(config string, maxAge any) string {
 	return config + fmt.Sprintf(`
 [route]
 urgent-out = { from = "bus", to = "radio", match = { id = "0x080-0x081" }, priority = 7, max_age = "%[1]v" }
-newest-out = { from = "bus", to = "radio", match = { id = "0x090-0x091" }, order = "newest", max_age = "%[1]v" }
+newest-out = { from = "bus", to = "radio", match = { id = "0x090-0x091" }, queue_order = "newest", max_age = "%[1]v" }
 normal-out = { from = "bus", to = "radio", match = { id = "0x100-0x200" }, max_age = "%[1]v" }
 in = { from = "radio", to = "bus", max_age = "%[1]v" }
 `, maxAge)

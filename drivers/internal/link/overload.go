@@ -69,7 +69,7 @@ func (p *peer) problem(now frame.Time) string {
 		}
 	}
 	return fmt.Sprintf("the path to %s is full%s, and frames are dropped. The busiest identifiers are %s. "+
-		`Thin them in a route with a rate_limit or on_change step or with order = "newest", or give the important frames a priority`,
+		`Thin them in a route with a rate_limit or on_change step or with queue_order = "newest", or give the important frames a priority`,
 		p.name, carries, strings.Join(busiest, ", "))
 }
 
