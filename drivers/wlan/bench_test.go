@@ -52,7 +52,7 @@ func crossing(t testing.TB, options string, batch int) func() {
 		ports[i%2].Poll(now)
 	}
 	f := frame.Frame{Bus: frame.CAN, Peer: 1, Data: make([]byte, 8), Origin: frame.Origin{Gateway: 1, Stream: 1}}
-	return func() {
+	cross := func() {
 		now, delivered = now.Add(100*time.Microsecond), 0
 		for range batch {
 			f.Origin.Seq++
@@ -60,7 +60,13 @@ func crossing(t testing.TB, options string, batch int) func() {
 			ports[0].Enqueue(&f, now)
 		}
 		ports[0].Poll(now)
-		if ports[1].Poll(now); delivered != batch {
+		ports[1].Poll(now)
+	}
+	for range 20 { // the window opens
+		cross()
+	}
+	return func() {
+		if cross(); delivered != batch {
 			t.Fatalf("%d of %d frames arrived", delivered, batch)
 		}
 	}

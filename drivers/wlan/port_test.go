@@ -138,6 +138,18 @@ func TestSendIntervalGathersFrames(t *testing.T) {
 	}
 }
 
+func TestUrgentDatagramsAreMarked(t *testing.T) {
+	for options, want := range map[string][3]uint8{"": {0, 34, 46}, "dscp = 40\n": {0, 40, 46}, "urgent_dscp = 48\n": {0, 48, 48}} {
+		e := newEnds(t, keyed(t)+options)
+		for i, priority := range []uint8{0, 5, 6} {
+			e.crane.Send(frame.Frame{Bus: frame.CAN, ID: uint32(i), Peer: 1, Priority: priority}, time.Second)
+			if e.Run(0); e.aired[len(e.aired)-1].DSCP != want[i] {
+				t.Errorf("%spriority %d has the DSCP %d, want %d", options, priority, e.aired[len(e.aired)-1].DSCP, want[i])
+			}
+		}
+	}
+}
+
 func TestCallerChangesAddress(t *testing.T) {
 	e := newEnds(t, keyed(t))
 	e.send(t, "001#")

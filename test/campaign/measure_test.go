@@ -155,7 +155,7 @@ func measureRows(t *testing.T, newRig shaper) {
 		s.set(narrow)
 		urgent := s.out.like(0x080)
 		play(4000, length, s.out, urgent)
-		status, _, _ := s.Command("status", "hall.toml")
+		status, _, _ := s.Command("status", "--control", s.hall.ControlPath)
 		time.Sleep(time.Second)
 		normal, first := s.out.flow().outcome(t), urgent.flow().outcome(t)
 		t.Logf("%.0f frames/s; urgent: %v\n%s", float64(normal.delivered+first.delivered)/length.Seconds(), first, status)
@@ -187,7 +187,7 @@ func measureRows(t *testing.T, newRig shaper) {
 
 // measureProxy has the PLC in the hall's gateway and the slave in the crane's, each on a line to the proxy.
 func measureProxy(t *testing.T, newRig shaper) {
-	const line = "driver = 'profibus', baud = 19200, slot_bits = 4000"
+	const line = "driver = 'profibus', baud = 187500, slot_bits = 16000"
 	s := newRig(t, func(r *rig) {
 		add := func(config *string, device, proxy string) {
 			hub := new(pty.Hub)
@@ -200,7 +200,7 @@ func measureProxy(t *testing.T, newRig shaper) {
 				}
 				ports += fmt.Sprintf("port.%s = { %s, device = %q, %s }\n", name, line, path, options)
 			}
-			*config = strings.Replace(strings.Replace(*config, `"bus", "radio"`, `"proxy", "radio"`, 1), "[port.bus]", ports+"[port.bus]", 1)
+			*config = strings.Replace(strings.Replace(*config, `"bus", "radio"], max_age = "200ms"`, `"proxy", "radio"]`, 1), "[port.bus]", ports+"[port.bus]", 1)
 		}
 		const slave = "slave.valve = { address = 8, ident = 1, inputs = 2, outputs = 2 }"
 		add(&r.hallText, "role = 'master', address = 2, hsa = 2, retries = 3, "+slave, "")

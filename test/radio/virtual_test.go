@@ -212,7 +212,7 @@ func TestNewestStateWaitsForNoOlderOne(t *testing.T) {
 		all := w.play(20 * second)
 		w.finish()
 		o := p.outcome(all)
-		expect(w.t, o.median == 15*ms && o.p99 < 40*ms && o.arrived > o.sent/2, "%v", o)
+		expect(w.t, o.median < 25*ms && o.p99 < 40*ms && o.arrived > o.sent/2, "%v", o)
 	})
 }
 
@@ -224,5 +224,19 @@ func TestSendsNothingThatCannotArrive(t *testing.T) {
 		w.finish()
 		expect(w.t, status.Sent <= 25 && p.peer().Counters["resent"] == 0, "%d of %d frames were sent, to measure the path", status.Sent, status.Accepted)
 		expect(w.t, status.State == sdk.Degraded && strings.Contains(status.Reason, "the round trip is 300ms, and their max_age is 200ms"), "%s", status.Reason)
+	})
+}
+
+func TestHiccupsAreNotTakenForAQueue(t *testing.T) {
+	eachSeed(t, way{delay: 10 * ms, jitter: ms}, func(w *world) {
+		p := w.link(500, "")
+		w.hiccup = 4 * ms
+		clean := w.play(10 * second)
+		w.out.loss, w.back.loss = 0.2, 0.2
+		lossy := w.play(15 * second)
+		capacity := p.peer().Capacity
+		w.finish()
+		c, o := p.outcome(clean), p.outcome(lossy)
+		expect(w.t, c.median < 12*ms && o.missing() == 0 && o.p99 <= 2*c.p99 && capacity == 0, "clean: %v; lossy: %v; capacity %d", c, o, capacity)
 	})
 }

@@ -70,6 +70,8 @@ type world struct {
 	out, back way
 	links     []*pair
 	tcp       *tcpFlow
+	// hiccup is the mean of the pauses that both ways make ten times a second, as a busy machine does.
+	hiccup time.Duration
 }
 
 func eachSeed(t *testing.T, path way, scenario func(w *world)) {
@@ -169,6 +171,10 @@ func (w *world) play(d time.Duration) span {
 			for p.due += float64(p.perSecond) * tick.Seconds(); p.due >= 1; p.due-- {
 				p.send()
 			}
+		}
+		if w.hiccup > 0 && w.random.Float64() < 10*tick.Seconds() {
+			w.out.stalledUntil = max(w.out.stalledUntil, w.Elapsed()+time.Duration(w.random.ExpFloat64()*float64(w.hiccup)))
+			w.back.stalledUntil = w.out.stalledUntil
 		}
 		if w.tcp != nil {
 			w.tcp.step(w)

@@ -174,7 +174,7 @@ func (p *pair) wantAll() {
 func (p *pair) wantBalance() {
 	p.t.Helper()
 	a, b := p.a.Status(), p.b.Status()
-	if sum := uint64(len(p.got)) + a.TxDropped.Total() + b.RxDropped[dropLost] + b.RxDropped[dropStale]; sum != uint64(len(p.sentAt)) {
+	if sum := uint64(len(p.got)) + a.TxDropped.Total() + b.RxDropped[dropLost] + b.RxDropped[dropStale] + b.RxDropped[dropSuperseded]; sum != uint64(len(p.sentAt)) {
 		p.t.Fatalf("%d frames in, but %d delivered, %v and %v dropped", len(p.sentAt), len(p.got), a.TxDropped, b.RxDropped)
 	}
 }

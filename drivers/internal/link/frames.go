@@ -135,7 +135,7 @@ func (p *peer) addNew(d *draft, t *turn, out *outbound, now frame.Time) bool {
 }
 
 // addRiders sends the latest frames once more, ahead of any report of their loss. They leave
-// room for the new frames, and at most double the message.
+// room for the new frames, and at most double the bytes that are sent.
 func (o *outbound) addRiders(d *draft, fresh int, now frame.Time) {
 	if o.rideFrom == o.next {
 		return
@@ -144,8 +144,9 @@ func (o *outbound) addRiders(d *draft, fresh int, now frame.Time) {
 		o.rideFrom = o.floor
 	}
 	end, inline := d.end, d.inline
-	room, first := min(o.peer.path.emptySize+fresh, d.room()-fresh), o.next
-	for ; first != o.rideFrom && o.kept.at(first-1).rides > 0; first-- {
+	o.rideCredit = min(o.rideCredit+o.peer.path.emptySize+fresh, fullMessage)
+	room, first := min(o.rideCredit, d.room()-fresh), o.next
+	for ; first != o.rideFrom && (o.kept.at(first-1).rides > 0 || o.kept.at(first-1).resent); first-- {
 		if room -= followerCost + len(o.kept.at(first-1).Data); room < 0 {
 			break
 		}
@@ -156,11 +157,14 @@ func (o *outbound) addRiders(d *draft, fresh int, now frame.Time) {
 	d.end, d.inline = d.end-fresh, true
 	for seq, late := first, now.Add(o.peer.path.trip(o.urgency, now)); seq != o.next; seq++ {
 		k, coder := o.kept.at(seq), d.coder
+		if k.rides == 0 {
+			continue
+		}
 		if k.rides--; k.fate != underway || k.Expired(late) || after(coder.seq, seq) {
 			continue
 		}
 		if d.addKept(k, seq) {
-			k.sentAt = d.coder.sent
+			k.sentAt, o.rideCredit = d.coder.sent, o.rideCredit-followerCost-len(k.Data)
 			o.peer.tally.copies++
 		} else {
 			d.coder = coder
@@ -169,8 +173,18 @@ func (o *outbound) addRiders(d *draft, fresh int, now frame.Time) {
 	d.end, d.inline = end, inline
 }
 
-// earlyRepeat is how long a frame waits for a ride before it gets a message of its own.
-func (p *path) earlyRepeat() time.Duration { return max(p.base/2, 5*time.Millisecond) + p.turnaround }
+// earlyRepeat is how long a frame waits for a ride before it gets a message of its own. It gets
+// one, or under heavy loss as many as it has rides.
+func (p *path) earlyRepeat(k *keptFrame) (wait time.Duration, ok bool) {
+	const heavyLoss, least = 0.35, 5 * time.Millisecond
+	if k.rides == 0 || k.replaced {
+		return 0, false
+	}
+	if p.loss > heavyLoss && !p.strict {
+		return max(p.base/5, least) + p.turnaround, true
+	}
+	return max(p.base/2, least) + p.turnaround, !k.resent
+}
 
 func (p *peer) pendingFrames(class int, now frame.Time) (least, all int) {
 	t, ok := p.nextTurn(class, now)

@@ -85,6 +85,7 @@ type outbound struct {
 	missing    int
 	resendFrom uint32 // no frame before this is missing
 	rideFrom   uint32 // no frame before this has rides
+	rideCredit int    // bytes that riders may still take
 	echo       frame.Time
 	trip       estimate
 	probeAt    frame.Time
@@ -152,8 +153,8 @@ func (o *outbound) patience(k *keptFrame) time.Duration {
 }
 
 func (o *outbound) overdueAt(k *keptFrame) frame.Time {
-	if k.rides > 0 && !k.resent {
-		return k.sentAt.Add(o.peer.path.earlyRepeat())
+	if wait, ok := o.peer.path.earlyRepeat(k); ok {
+		return k.sentAt.Add(wait)
 	}
 	wait := o.patience(k)
 	if !k.resent {
@@ -214,7 +215,7 @@ func (o *outbound) resend(d *draft, now frame.Time) bool {
 			return false
 		}
 		o.setFate(o.resendFrom, underway)
-		k.sentAt, k.resent = d.coder.sent, true
+		k.sentAt, k.resent, k.rides = d.coder.sent, true, max(k.rides, 1)-1
 		o.probeAt = min(o.probeAt, o.overdueAt(k))
 		d.flags |= flagReportNow
 		o.peer.tally.resent++

@@ -13,7 +13,7 @@ import (
 const (
 	// firstRate, in bytes a second, is the narrowest path that the first window is safe on.
 	firstRate = 32_000
-	// firstQueue is the time that the first window takes on that path; up to thrice that for long-lived frames.
+	// firstQueue is the time that the first window takes on that path, beyond the round trip.
 	firstQueue = 65 * time.Millisecond
 	// leastMessage is a size at which headers are not most of a message.
 	leastMessage = 600
@@ -69,7 +69,11 @@ func (p *path) gather() time.Duration { return min(max(p.lifetime-p.base, 0)/8, 
 
 // trip is the time that a peer will add to the age of a frame that is sent now.
 func (p *path) trip(urgency int, now frame.Time) time.Duration {
-	return p.base + p.delays[urgency].value(now)
+	delay := p.delays[urgency].value(now)
+	if p.strict { // the queue is ours, and has drained as far as our messages have arrived
+		delay = min(delay, p.floor+timeFor(p.inFlight+leastMessage, max(p.rate, p.delivered)))
+	}
+	return p.base + delay
 }
 
 func (p *path) noteLifetime(lifetime time.Duration, now frame.Time) {
@@ -86,7 +90,7 @@ func timeFor(bytes int, rate float64) time.Duration {
 
 func (p *path) windowSize() int {
 	if p.window == 0 {
-		p.window = bytesIn(p.base+2*p.turnaround+min(max(p.slack()/3, firstQueue), 3*firstQueue), firstRate)
+		p.window = bytesIn(p.base+2*p.turnaround+firstQueue, firstRate)
 	}
 	return p.window
 }
@@ -127,7 +131,9 @@ func (p *path) longestMessage() int {
 
 // wantsReport says whether a message of that size should be acknowledged at once.
 func (p *path) wantsReport(size int) bool {
-	p.unasked += size
+	if p.unasked += size; p.rate > 0 && !p.strict && p.probes == 0 && timeFor(size, p.rate) > maxAckDelay/4 {
+		return false // on a shared channel, a report for each few messages would undo the gathering
+	}
 	if 3*(p.inFlight+size) <= p.windowSize() || 6*p.unasked < p.window && p.inFlight+size < p.window {
 		return false
 	}
@@ -179,7 +185,7 @@ func (p *path) observe(urgency int, passed *passage, delay time.Duration, now fr
 	if p.rate > 0 { // the path is known to be nearly full
 		wanted = p.inFlight + max(p.inFlight/2, 2*leastMessage)
 	}
-	calm := delay-p.floor < max(p.slack()/16, p.tolerance())+p.turnaround || now < p.sharedUntil && delay < p.slack()/2
+	calm := delay-p.floor < max(deepQueue+p.jitter, p.tolerance())+p.turnaround || now < p.sharedUntil && delay < p.slack()/2
 	if calm && p.window < wanted {
 		p.window += passed.bytes
 	}

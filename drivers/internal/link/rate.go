@@ -16,20 +16,22 @@ const (
 	roundLength  = 20 * time.Millisecond
 	// queueThreshold is the least delay that is taken for a queue.
 	queueThreshold = 3 * time.Millisecond
+	// deepQueue is a delay that must last for two rounds to prove a path narrow.
+	deepQueue = 10 * time.Millisecond
 	// drainTime is in how long a cut should drain the queue.
 	drainTime = 150 * time.Millisecond
 	// On a narrow path, the rate grows by one of these in a round without a queue, and by more in
 	// each further one. growthStep, in bytes a second, evens out the shares of links on one path.
 	strictGrowth, gentleGrowth = 0.02, 0.005
 	growthStep                 = 800
-	narrowMemory               = 10 * time.Second
+	narrowMemory, sharedMemory = 30 * time.Second, 10 * time.Second
 	futileLimit                = 12
 	// fullBufferLoss is the least loss that is put down to a full buffer.
 	fullBufferLoss = 0.25
 	// lossMemory is over how many messages the loss is averaged.
 	lossMemory = 64
 	// radioLoss is the most loss that is put down to the radio without a trial.
-	radioLoss = 0.6
+	radioLoss = 0.7
 	// capacityMemory is for how long a capacity is shown after the path was last full.
 	capacityMemory = time.Minute
 )
@@ -46,9 +48,10 @@ type limit struct {
 	round      round
 	calmRounds int
 	cut        cut
-	futile     int     // evidence that our cuts do not drain the queue
-	offered    float64 // in the last round
-	lineRate   float64 // at which one message crosses
+	futile     int           // evidence that our cuts do not drain the queue
+	offered    float64       // in the last round
+	lineRate   float64       // at which one message crosses
+	jitter     time.Duration // how far the delays of a round without a queue lie apart
 	lastDelay  time.Duration
 	delivered  float64 // when the path last had a queue
 	capacity   float64 // the same, where that queue was surely ours
@@ -90,11 +93,11 @@ func (r *round) over() bool {
 
 // cut is a run of rounds with a queue.
 type cut struct {
-	rounds, lossyRounds int
-	before              float64 // the rate that got through in its first round
-	repeated            bool
-	delay               time.Duration // of its latest round
-	worst               time.Duration // above the floor
+	rounds, lossyRounds, deepRounds int
+	before                          float64 // the rate that got through in its first round
+	repeated                        bool
+	delay                           time.Duration // of its latest round
+	worst                           time.Duration // above the floor
 }
 
 // finding is the outcome of a round.
@@ -136,9 +139,6 @@ func (p *path) find() (f finding) {
 	// A small buffer overflows before it shows much delay.
 	usual := p.calmLoss * messages
 	f.lossy = lost > usual+3*math.Sqrt(usual)+1 && lost > fullBufferLoss*messages
-	if p.rate == 0 && f.delay-p.floor <= queueThreshold {
-		f.lossy = f.lossy && p.loss > radioLoss
-	}
 	return f
 }
 
@@ -152,17 +152,21 @@ func (p *path) judge(f finding, now frame.Time) {
 	if p.lineRate *= 0.95; p.strict {
 		threshold = p.tolerance()
 	} else if p.narrow(now) {
-		threshold /= 3
-	} else if p.cut.rounds > 1 { // what is left may be the time that a longer message takes
+		// On a shared channel some messages always pass at once, so the slowest counts too.
+		threshold = min(queueThreshold/3, queueThreshold*2/3-(p.round.most-f.delay)/2)
+	} else if threshold += p.jitter; p.cut.rounds > 1 { // what is left may be the time that a longer message takes
 		threshold += timeFor(max(p.round.rest.bytes/p.round.rest.messages-p.emptySize-reportSize, 0), p.cut.before)
 	}
-	if excess := f.delay - p.floor - p.turnaround; excess > threshold || f.lossy {
+	excess := f.delay - p.floor - p.turnaround
+	f.lossy = f.lossy && (excess > threshold || p.strict || p.loss > radioLoss || p.cut.lossyRounds > 0)
+	if excess > threshold || f.lossy {
 		p.backOff(f, max(excess, 0), now)
 		return
 	}
 	if !p.strict || f.delay-p.floor-p.turnaround < threshold/4 {
 		p.futile = max(p.futile-1, 0)
 	}
+	p.jitter += (min(p.round.most-f.delay, deepQueue) - p.jitter) / 8
 	if p.cut.rounds > 0 {
 		p.resume(f, now)
 	} else {
@@ -185,7 +189,8 @@ func (p *path) backOff(f finding, excess time.Duration, now frame.Time) {
 	if c.rounds == 0 {
 		*c = cut{before: min(f.offered, f.passed), repeated: p.rate > 0 && f.offered > p.rate/2}
 		if p.delivered = 0; p.narrow(now) && !c.repeated { // a round with little to send has not measured the path
-			c.before, f.offered, f.delivered = p.rate, p.rate, p.rate
+			c.before = min(p.rate, p.capacity/(1-min(p.calmLoss, radioLoss)))
+			f.offered, f.delivered = c.before, p.capacity
 		}
 	} else if sentLess := p.strict || f.offered < 0.95*c.before; sentLess {
 		if (f.delay-c.delay).Abs() <= queueThreshold/2 && !p.strict && !p.narrow(now) {
@@ -194,14 +199,22 @@ func (p *path) backOff(f finding, excess time.Duration, now frame.Time) {
 			p.futile += futileLimit / 3
 		}
 	}
-	if p.futile = min(p.futile, futileLimit); p.notOurs() {
+	if p.futile = min(p.futile, futileLimit); p.notOurs(f) {
+		if (f.delay - c.delay).Abs() > queueThreshold { // a delay that moves is believed only in steps
+			f.delay = min(f.delay, p.floor+p.slack()/16)
+		}
 		p.floor, p.calmLoss, p.calmRounds, p.futile = f.delay, p.loss, 0, 0
-		p.rate, p.strict, p.cut = max(c.before, p.leastRate()), false, cut{}
-		p.sharedUntil = now.Add(narrowMemory)
+		if p.strict = false; !p.narrow(now) {
+			p.rate = max(c.before, p.leastRate())
+		}
+		p.cut = cut{}
+		p.sharedUntil = now.Add(sharedMemory)
 		return
 	}
 	soon := f.delay + max(f.delay-max(c.delay, p.floor), 0)
-	c.worst = max(c.worst, excess)
+	if c.worst = max(c.worst, excess); excess > deepQueue {
+		c.deepRounds++
+	}
 	c.rounds, c.delay, p.delivered = c.rounds+1, f.delay, max(f.delivered, p.delivered*0.9)
 	if draining {
 		return
@@ -215,20 +228,31 @@ func (p *path) backOff(f finding, excess time.Duration, now frame.Time) {
 	} else if !p.strict {
 		c.lossyRounds = 0
 	}
+	if !p.strict && c.worst < deepQueue && p.rate < p.capacity/3 { // so deep a cut for so little: it was noise
+		p.capacity = 0
+	}
 	if !p.strict && (c.rounds > 1 || c.repeated) && p.round.mostInFlight > 2*leastMessage && p.dangerous(f.delay, soon, now) {
 		p.strict, p.beforeStrict = true, c.before
 	}
 	if p.strict {
 		p.sharedUntil = 0
-		p.window = min(p.window, max(bytesIn(p.base+p.floor+2*p.turnaround+p.slack()/2, p.delivered), 3*leastMessage))
+		p.fitWindow()
 	}
+}
+
+// fitWindow lets the window stop the queue in time if the path should narrow further.
+func (p *path) fitWindow() {
+	p.window = min(p.window, max(bytesIn(p.base+p.floor+2*p.turnaround+min(p.slack()/2, firstQueue), p.delivered), 4*leastMessage))
 }
 
 // notOurs says whether cuts have been tried enough. To give up a strict rate wrongly would cost
 // frames, so that also takes a rate far below what the path has carried.
-func (p *path) notOurs() bool {
+func (p *path) notOurs(f finding) bool {
+	if f.delay-p.cut.delay > 2*deepQueue { // this is new, whatever came before
+		return false
+	}
 	if left := p.rate / p.beforeStrict; p.strict {
-		return p.futile == futileLimit && left < 0.6 || p.futile > futileLimit/2 && left < 0.35
+		return p.futile == futileLimit && left < 0.6 || p.futile > futileLimit/2 && left < 0.35 && f.delay > p.cut.delay*3/4
 	}
 	return p.futile == futileLimit && p.cut.rounds > 1
 }
@@ -238,7 +262,8 @@ func (p *path) dangerous(delay, soon time.Duration, now frame.Time) bool {
 	if now < p.sharedUntil { // yielding would only hand the path to the others
 		return soon > p.slack()*3/4 && delay-p.floor > p.slack()/8
 	}
-	return p.cut.lossyRounds > 2 || delay-p.floor-p.turnaround > p.slack()/8 && (soon > p.slack()*3/5 || p.round.windowFull && p.futile < futileLimit/2)
+	overflows := p.cut.lossyRounds > 2 && p.round.rest.bytes > leastMessage*p.round.rest.messages
+	return overflows || delay-p.floor-p.turnaround > p.slack()/8 && (soon > p.slack()*3/5 || p.round.windowFull && p.futile < futileLimit/2)
 }
 
 // leastRate lets a message through for each frame's lifetime, whatever else fills the path.
@@ -255,18 +280,19 @@ func (p *path) resume(f finding, now frame.Time) {
 	if p.cut, p.calmRounds, p.delivered = (cut{}), 0, max(p.delivered, f.delivered); c.repeated || c.rounds > 1 {
 		p.delivered = min(p.delivered, 1.1*c.before) // a queue that drains says more than our share of the path
 	}
-	if c.lossyRounds > 1 { // the loss was of our making too
+	if c.lossyRounds > 1 && p.strict { // the loss was of our making too
 		p.calmLoss = min(p.calmLoss, 1-f.delivered/f.passed)
 		p.loss = p.calmLoss
 	}
 	p.rate = max(0.95*p.delivered/(1-min(p.calmLoss, radioLoss)), p.leastRate())
-	if !p.strict && (c.rounds < 2 && !p.narrow(now) || c.worst < 2*queueThreshold) {
-		return
+	if proved := c.deepRounds > 1 && c.worst > 2*deepQueue || c.deepRounds > 0 && c.rounds > 1 && p.narrow(now); !proved && !p.strict {
+		return // jitter, or a machine that was busy for a moment, looks the same
 	}
 	if p.capacityAt = now; math.Abs(p.delivered-p.capacity) > p.capacity/4 {
 		p.capacity = p.delivered
 	}
 	p.capacity += (p.delivered - p.capacity) / 4
+	p.fitWindow()
 }
 
 func (p *path) grow(f finding, now frame.Time) {
@@ -279,7 +305,7 @@ func (p *path) grow(f finding, now frame.Time) {
 	switch {
 	case p.rate == 0:
 	case !p.narrow(now) && !p.strict:
-		if p.rate *= 1.5; p.rate > 4*f.offered {
+		if p.rate *= 1.3; p.rate > 4*f.offered {
 			p.rate = 0
 		}
 	case p.strict:

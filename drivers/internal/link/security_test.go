@@ -221,6 +221,8 @@ func FuzzSealedMessage(f *testing.F) {
 	records := c.append(nil, &frame.Frame{Bus: frame.CAN, Data: []byte{1}, Deadline: 1e9}, 3, false)
 	head := be.AppendUint16(append([]byte{flagLag | flagHears}, make([]byte, atSize-atSent)...), uint16(len(records)))
 	f.Add(uint8(0), slices.Concat(head, records, (&report{expected: 1, echo: frame.Never}).append(nil)))
+	notes := slices.Concat(appendNoteHead(nil, notePorts, portsPieceHead+1), []byte{0, 0, 0, 1, 0, 1, 0, 0, 9}, appendNoteHead(nil, noteLoss, 2), []byte{0, 7})
+	f.Add(uint8(2), slices.Concat([]byte{flagLag | flagHears | flagNotes}, make([]byte, atSize-atSent), []byte{0, 2, isWithdrawn | hasSkip, 1}, notes))
 	f.Fuzz(func(t *testing.T, lane uint8, body []byte) {
 		n := faultnet.New(t, 1)
 		a := configure(t, "a", "b", "insecure = true")
