@@ -15,6 +15,7 @@ import (
 type Datagram struct {
 	From, To netip.AddrPort
 	Data     []byte
+	DSCP     uint8
 }
 
 // Net joins ports of the UDP kind on a virtual clock. A seed fixes the whole run.
@@ -226,12 +227,12 @@ func (c *conn) Write(packets []medium.Packet) (int, error) {
 		c.Written++
 		faults := n.Faults
 		if n.Tap != nil {
-			if other := n.Tap(Datagram{c.Addr, packet.Addr, append([]byte{}, packet.Data...)}); other != nil {
+			if other := n.Tap(Datagram{c.Addr, packet.Addr, append([]byte{}, packet.Data...), packet.DSCP}); other != nil {
 				faults = *other
 			}
 		}
 		c.path.carry(faults, n.now, packet.Data, func(data []byte, at time.Duration) {
-			n.underway.add(at, Datagram{c.Addr, packet.Addr, data})
+			n.underway.add(at, Datagram{c.Addr, packet.Addr, data, packet.DSCP})
 		})
 	}
 	return len(packets), nil
