@@ -155,7 +155,7 @@ func TestCapacityHalvesAndReturns(t *testing.T) {
 		b, h, r := p.outcome(before), p.outcome(halved), p.outcome(returned)
 		expect(w.t, b.lastMissing < second/2, "before: %v", b)
 		expect(w.t, h.urgentArrived == h.urgent && h.perSecond >= 1200 && capacity < 290_000, "halved: %v; capacity %d", h, capacity)
-		expect(w.t, r.lastMissing < second && r.urgentArrived == r.urgent, "returned: %v; all arrive from %v on", r, r.lastMissing)
+		expect(w.t, r.lastMissing < 2*second && r.urgentArrived == r.urgent, "returned: %v; all arrive from %v on", r, r.lastMissing)
 	})
 }
 

@@ -13,7 +13,7 @@ import (
 const (
 	// firstRate, in bytes a second, is the narrowest path that the first window is safe on.
 	firstRate = 32_000
-	// firstQueue is the time that the first window takes on that path, beyond the round trip.
+	// firstQueue is the least time that the first window takes on that path, beyond the round trip.
 	firstQueue = 65 * time.Millisecond
 	// leastMessage is a size at which headers are not most of a message.
 	leastMessage = 600
@@ -32,6 +32,7 @@ const (
 type path struct {
 	base       time.Duration // the quickest round trip
 	turnaround time.Duration
+	peers      int // of the port
 	emptySize  int // of a message without frames, with the carrier's headers
 	lifetime   time.Duration
 	lifetimeAt frame.Time
@@ -90,7 +91,8 @@ func timeFor(bytes int, rate float64) time.Duration {
 
 func (p *path) windowSize() int {
 	if p.window == 0 {
-		p.window = bytesIn(p.base+2*p.turnaround+firstQueue, firstRate)
+		queue := max(min(p.slack(), time.Second)/3/time.Duration(p.peers), firstQueue) // the peers share one radio
+		p.window = bytesIn(p.base+2*p.turnaround+queue, firstRate)
 	}
 	return p.window
 }

@@ -82,7 +82,7 @@ func newPeer(l *Link, number uint16, c PeerConfig) *peer {
 // resetPath starts anew, since the peer may come back by another way.
 func (p *peer) resetPath() {
 	l := p.link
-	p.path = path{base: p.path.base, turnaround: l.carrier.Turnaround, emptySize: l.config.Overhead() + l.carrier.Headers}
+	p.path = path{base: p.path.base, turnaround: l.carrier.Turnaround, peers: len(l.config.Peers), emptySize: l.config.Overhead() + l.carrier.Headers}
 	for _, s := range p.streams {
 		s.out.flight.passUpTo(frame.Never)
 	}
