@@ -91,7 +91,7 @@ func timeFor(bytes int, rate float64) time.Duration {
 
 func (p *path) windowSize() int {
 	if p.window == 0 {
-		queue := max(min(p.slack(), time.Second)/3/time.Duration(p.peers), firstQueue) // the peers share one radio
+		queue := max(min(p.slack(), time.Second)/3/time.Duration(p.peers*p.peers), firstQueue) // in a mesh, all pairs share one channel
 		p.window = bytesIn(p.base+2*p.turnaround+queue, firstRate)
 	}
 	return p.window
