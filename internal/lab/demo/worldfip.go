@@ -23,22 +23,21 @@ func init() {
 	register(Demo{Name: "worldfip", Summary: "a logic analyser's samples of a WorldFIP line, decoded and forwarded to CAN", Run: runWorldFIP})
 }
 
-const (
-	fipSampleRate = 8_000_000
-	fipCycle      = 10 * time.Millisecond
-)
-
-// segment is a WorldFIP line at 1 Mbit/s with a pump and a tank, as an analyser sees it.
+// segment is a WorldFIP line with a pump and a tank, at 8 samples a bit.
 type segment struct {
 	speed             atomic.Uint32
 	stale, noisy, cut atomic.Bool
 
 	recorder *sampled.Recorder
+	period   time.Duration
 	cycles   int
 }
 
-func newSegment() *segment {
-	s := &segment{recorder: sampled.NewRecorder(fipSampleRate, 1_000_000)}
+// slowSegment has WorldFIP's lowest rate, so that even a busy machine keeps its pace.
+func slowSegment() *segment { return newSegment(31_250, 20*time.Millisecond) }
+
+func newSegment(bitrate int, period time.Duration) *segment {
+	s := &segment{recorder: sampled.NewRecorder(8*bitrate, bitrate), period: period}
 	s.speed.Store(1450)
 	return s
 }
@@ -62,7 +61,7 @@ func (s *segment) cycle(samples []byte) []byte {
 	}
 	busy := len(samples) - start
 	s.cycles++
-	samples = s.recorder.Idle(samples, time.Duration(s.cycles)*fipCycle)
+	samples = s.recorder.Idle(samples, time.Duration(s.cycles)*s.period)
 	if s.cut.Load() {
 		clear(samples[start:])
 	} else if s.noisy.Load() {
@@ -75,7 +74,7 @@ func (s *segment) cycle(samples []byte) []byte {
 
 // record returns the samples of the next cycles.
 func (s *segment) record(d time.Duration) (samples []byte) {
-	for range d / fipCycle {
+	for range d / s.period {
 		samples = s.cycle(samples)
 	}
 	return samples
@@ -85,7 +84,7 @@ func (s *segment) record(d time.Duration) (samples []byte) {
 func (s *segment) play(w io.Writer) error {
 	var samples []byte
 	for due := time.Now(); ; {
-		due, samples = due.Add(fipCycle), s.cycle(samples[:0])
+		due, samples = due.Add(s.period), s.cycle(samples[:0])
 		time.Sleep(time.Until(due))
 		if _, err := w.Write(samples); err != nil {
 			return err
@@ -102,8 +101,8 @@ type tapped struct {
 }
 
 func runWorldFIP(ctx context.Context, s *Stage) (err error) {
-	d := &tapped{Stage: s, line: newSegment()}
-	s.Printf("A WorldFIP line at 1 Mbit/s, as 8 million samples a second. A program stands in for the analyser:\n")
+	d := &tapped{Stage: s, line: slowSegment()}
+	s.Printf("A WorldFIP line at 31.25 kbit/s, as 250,000 samples a second. A program stands in for the analyser:\n")
 	s.Printf("  pump, tank == line -- receiver -- analyser -> FIFO -> [monitor] -- CAN")
 	if err := errors.Join(d.showRecording(ctx), syscall.Mkfifo(s.Path("line.fifo"), 0o600)); err != nil {
 		return err
@@ -125,10 +124,10 @@ func runWorldFIP(ctx context.Context, s *Stage) (err error) {
 }
 
 func (d *tapped) showRecording(ctx context.Context) error {
-	if err := os.WriteFile(d.Path("line.bin"), newSegment().record(200*time.Millisecond), 0o600); err != nil {
+	if err := os.WriteFile(d.Path("line.bin"), slowSegment().record(400*time.Millisecond), 0o600); err != nil {
 		return err
 	}
-	const decode = "decode worldfip --samples line.bin --sample-rate 8000000"
+	const decode = "decode worldfip --samples line.bin --sample-rate 250000"
 	for _, step := range []struct {
 		command string
 		lines   int
