@@ -60,7 +60,7 @@ func (e *errand) pollOn() { e.request.Data, e.accepted, e.open = nil, true, true
 
 // over is false for an unwanted answer of class 1, which would be taken for the next one.
 func (e *errand) over(now frame.Time) bool {
-	return !e.open || !e.wanted(now) && !(e.accepted && e.request.DSAP == dp.Class1)
+	return !e.open || !e.wanted(now) && (!e.accepted || e.request.DSAP != dp.Class1)
 }
 
 // errands sends one telegram for them per token visit, so that the cyclic exchange keeps its pace.

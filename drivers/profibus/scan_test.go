@@ -18,7 +18,7 @@ import (
 // rate it hears only damaged characters, and is not understood. It returns how much was sent.
 func scanOn(bus *segment, options ScanOptions) (result string, sent int, err error) {
 	options.Device, options.Listen = "line", time.Second
-	s := &scanner{ScanOptions: options}
+	s, newSegment := &scanner{ScanOptions: options}, bus.segment
 	s.run = func(setup *sdk.Setup, survey *survey) (sdk.Status, error) {
 		p := setup.Plan.(*plan)
 		if p.bus.Baud > 1500000 {
@@ -26,7 +26,7 @@ func scanOn(bus *segment, options ScanOptions) (result string, sent int, err err
 		}
 		line := bus
 		if p.bus.Baud != bus.rate.Baud {
-			line = bus.world.segment(p.bus.Baud, 0)
+			line = newSegment(p.bus.Baud, 0)
 		}
 		n := &node{plan: p, segment: line, setup: setup, images: map[uint32]frame.Frame{}, adapter: &adapter{trigger: 8}}
 		setup.Plan, line.nodes, bus.world.nodes = n, append(line.nodes, n), append(bus.world.nodes, n)

@@ -99,7 +99,9 @@ func parseFile(raw []byte) (*parser, error) {
 			}
 		}
 	}
-	if p.line == 0 {
+	if len(raw) == 0 {
+		return nil, &Error{1, "this is no GSD file: it is empty"}
+	} else if p.line == 0 {
 		if err := filekind.Mismatch(raw, filekind.GSD); err != nil {
 			return nil, &Error{1, "this is no GSD file: " + strings.Replace(strings.TrimPrefix(err.Error(), "this is "), ", not a GSD file", "", 1)}
 		}

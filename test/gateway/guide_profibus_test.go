@@ -1,11 +1,13 @@
 package gateway_test
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"os"
 	"regexp"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -103,24 +105,34 @@ func TestTheGuideToCANBehindPROFIBUS(t *testing.T) {
 	}
 	hmi.send("001#05DC")
 	skipTo("201#7017")
+	var driving sync.WaitGroup
+	running, pullPlug := context.WithCancel(t.Context())
+	defer driving.Wait()
+	defer pullPlug()
+	driving.Go(func() {
+		for tick := time.Tick(50 * time.Millisecond); running.Err() == nil; <-tick {
+			drive.send("181#C01201")
+		}
+	})
 	sdktest.Eventually(t, "1200 rpm at the PLC", func() bool {
-		drive.send("181#C01201")
 		out, _, _ := p.Command("values", "--control", plc.ControlPath)
 		return regexp.MustCompile(`(?s)slot1_0 +4 .*slot1_1 +176 .*slot1_2 +1 `).MatchString(out)
 	})
+	cell.Until("health", func(s *gateway.Status) bool { return len(s.Problems) == 0 })
+	wantText(t, run(2), "healthy", "drive.inputs.speed", "drive.outputs.target")
+	pullPlug()
+	driving.Wait()
 	plc.Until("the diagnosis of a silent drive", func(s *gateway.Status) bool {
 		return strings.Contains(fmt.Sprint(s.Port("dp").Devices), "Inputs are not valid")
 	})
-	sdktest.Eventually(t, "a healthy gateway", func() bool {
-		drive.send("181#C01201")
-		return len(cell.Now().Problems) == 0
-	})
-	wantText(t, run(2), "healthy", "drive.inputs.speed", "drive.outputs.target")
 	if err := plc.Stop(); err != nil { // it announces Clear, long before the watchdog would act
 		t.Fatal(err)
 	}
 	skipTo("201#0000")
-	wantText(t, run(3), "it exchanges data with master 0", "it has no valid inputs")
+	sdktest.Eventually(t, "the events", func() bool {
+		events := run(3)
+		return strings.Contains(events, "it exchanges data with master 0") && strings.Contains(events, "it has no valid inputs")
+	})
 }
 
 func TestASilentLineIsScannedAndItsSlaveIsAsked(t *testing.T) {
