@@ -167,17 +167,18 @@ func period(intervals []time.Duration) time.Duration {
 		return 0
 	}
 	median := slices.Sorted(slices.Values(intervals))[(len(intervals)-1)/2]
-	var sum time.Duration
+	var sum, farthest time.Duration
 	usual := 0
 	for _, interval := range intervals {
 		if (interval - median).Abs() < median/2 {
-			sum, usual = sum+interval, usual+1
+			sum, usual, farthest = sum+interval, usual+1, max(farthest, (interval-median).Abs())
 		}
 	}
 	if 10*usual < 9*len(intervals) {
 		return 0
 	}
-	return time.Duration(roundest(float64(sum)/float64(usual), 0.005))
+	// The analyser's clock is a little off, and the first and the last scan may have moved.
+	return time.Duration(roundest(float64(sum)/float64(usual), 0.005+float64(farthest)/float64(sum)))
 }
 
 // Config returns a port for a gateway's config, which listens to every variable that was
