@@ -45,8 +45,15 @@ type Config struct {
 	*Table
 	Gateway string
 	Port    string
-	// Targets is as in PortSpec.
-	Targets []string
+	targets *[]string // a pointer, so that a Config can be compared
+}
+
+// Targets is as in PortSpec.
+func (c *Config) Targets() []string {
+	if c.targets == nil {
+		return nil
+	}
+	return *c.targets
 }
 
 // Plan is a checked configuration of one port.

@@ -46,7 +46,7 @@ func (s *Setup) Failed() bool { return anyError(s.Problems) }
 func (d Driver) Check(spec PortSpec) *Setup {
 	table := NewTable(spec.Options, spec.Dir)
 	setup := &Setup{SafeStates: true, Queue: readQueueConfig(table, spec)}
-	setup.Plan = d.Configure(&Config{Table: table, Gateway: spec.Gateway, Port: spec.Port, Targets: spec.Targets})
+	setup.Plan = d.Configure(&Config{Table: table, Gateway: spec.Gateway, Port: spec.Port, targets: &spec.Targets})
 	if setup.Plan != nil {
 		setup.Info = setup.Plan.Info()
 	} else if !table.Failed() {

@@ -104,7 +104,7 @@ type plan struct {
 }
 
 func configure(c *sdk.Config) sdk.Plan {
-	p := &plan{named: map[string]*point{}, occupied: map[int][]*point{}, targets: c.Targets}
+	p := &plan{named: map[string]*point{}, occupied: map[int][]*point{}, targets: c.Targets()}
 	c.Require("role")
 	role := c.Enum("role", "", "server", "client")
 	if role == "" {
