@@ -60,7 +60,7 @@ func TestTheGuideToCANBehindPROFIBUS(t *testing.T) {
 		t.Fatal(err)
 	}
 	block := func(kind string, n int) string {
-		return regexp.MustCompile("(?ms)^```" + kind + "\n(.*?)^```").FindAllStringSubmatch(string(page), -1)[n][1]
+		return regexp.MustCompile("(?ms)^```"+kind+"\n(.*?)^```").FindAllStringSubmatch(string(page), -1)[n][1]
 	}
 	p, plug := planttest.New(t), serialLine(t)
 	device := plug()
