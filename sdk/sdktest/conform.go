@@ -114,9 +114,10 @@ func RunConformance(t testing.TB, subject Subject) {
 		t.Fatal(err)
 	}
 	for _, r := range results {
-		if r.Outcome == Failed {
+		switch r.Outcome {
+		case Failed:
 			t.Errorf("%s (%s): %s", r.Check, r.Rule, r.Detail)
-		} else if r.Outcome == Skipped {
+		case Skipped:
 			t.Logf("%s was skipped: %s", r.Check, r.Detail)
 		}
 	}

@@ -36,7 +36,9 @@ func meetEinride(t *testing.T) {
 	must(t, link.SetDown())
 	g.Until("the link to be down", func(s *gateway.Status) bool { return s.Port("vendor").State == sdk.Down })
 	must(t, link.SetUp())
-	g.Until("the link to be up", func(s *gateway.Status) bool { return s.Port("vendor").State == sdk.Up && s.Port("press").State == sdk.Up })
+	g.Until("the link to be up", func(s *gateway.Status) bool {
+		return s.Port("vendor").State == sdk.Up && s.Port("press").State == sdk.Up
+	})
 
 	conn, err := socketcan.DialContext(t.Context(), "can", "vcan0")
 	must(t, err)

@@ -125,7 +125,7 @@ func (l *Listener) Accept() (*Conn, error) {
 	if l.waiter.Ready(l.fd)&sdk.Readable == 0 {
 		return nil, nil
 	}
-	switch fd, name, err := unix.Accept4(l.fd, unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC); err { //nolint:errorlint // a bare Errno
+	switch fd, name, err := unix.Accept4(l.fd, unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC); err {
 	case nil:
 		return newConn(l.waiter, fd, addrPort(name), l.config), nil
 	case unix.EAGAIN, unix.EINTR, unix.ECONNABORTED, unix.EPROTO, unix.ENETDOWN, unix.ENETUNREACH, unix.EHOSTDOWN, unix.EHOSTUNREACH, unix.ENONET:
