@@ -164,7 +164,8 @@ func (t *trial) openWorking() error {
 	if err := steps(t.giving(1, life), t.settle); err != nil {
 		return err
 	}
-	listens := t.info.ListenOnly && t.mustSend == nil
+	_, takesValue := t.takenValue()
+	listens := (t.info.ListenOnly || t.info.Bus == frame.Values && !takesValue) && t.mustSend == nil
 	if listens {
 		within(startLife, func() bool { return t.report(control.Status) != nil || t.last.State != sdk.Down })
 	}

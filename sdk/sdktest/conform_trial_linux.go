@@ -146,12 +146,25 @@ func (j *judge) Peer(peer uint16, _ bool) {
 	}
 }
 
+// takenValue returns the name of a value that the port takes, if there is one.
+func (t *trial) takenValue() (name frame.ValueName, exists bool) {
+	for _, v := range t.info.Values {
+		if v.Direction != sdk.In {
+			return frame.ValueName{Message: t.spec.Port, Name: v.Name}, true
+		}
+	}
+	return frame.ValueName{Message: "conform", Name: "sample"}, t.info.AnyValue
+}
+
 // sample returns a frame that suits the port, with that long to live.
 func (t *trial) sample(life time.Duration) frame.Frame {
 	f := frame.Frame{Bus: t.info.Bus, ID: 1, Data: []byte{0}}
 	switch {
 	case t.mustSend != nil:
 		f = *t.mustSend
+	case t.info.Bus == frame.Values:
+		name, _ := t.takenValue()
+		f.SetValue(&name, frame.Value{Quality: frame.Good})
 	case len(t.info.Consumes) > 0:
 		f.Flags, f.ID, f.Data = frame.State, t.info.Consumes[0].ID, make([]byte, t.info.Consumes[0].Size)
 	case t.info.IsLink():

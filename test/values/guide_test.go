@@ -85,7 +85,7 @@ func TestTheGuidesDriverWithNamedValues(t *testing.T) {
 	if output, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}
-	if stdout, stderr, exit := p.Command("conform", "./plugins/fieldgw-driver-cooler", "folder=.", "--frame=values:test.fan=1"); exit != 0 {
+	if stdout, stderr, exit := p.Command("conform", "./plugins/fieldgw-driver-cooler", "folder=."); exit != 0 {
 		t.Errorf("%s%s", stdout, stderr)
 	}
 	g := p.Run("g", "gateway.plugin_dir = 'plugins'\n"+strings.Replace(blocks(t, guide, heading, "ini")[0], "/sys/class/hwmon/hwmon0", ".", 1))

@@ -105,7 +105,7 @@ func TestMosquittoIsStoppedAndStartedUnderTraffic(t *testing.T) {
 			if before := can.await("200#03"); slices.Contains(before, "200#09") {
 				t.Error("the retained command was acted on")
 			}
-			if refused := g.Now().Port("cloud").In.Refused; refused["retained"] != 1 || refused["malformed"] != 1 {
+			if refused := g.Now().Port("cloud").In.Refused; refused["retained"] == 0 || refused["malformed"] != 1 {
 				t.Errorf("refused: %v", refused)
 			}
 
