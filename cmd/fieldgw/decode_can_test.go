@@ -35,6 +35,7 @@ func TestDecodeJ1939AndCANopen(t *testing.T) {
 		{"584#8041600002000106" + hoist, "0x6041 (Statusword) refused: the object can only be read (abort code 0x06010002)", 0},
 		{"704#85" + hoist, "State        5 (operational)\n  Operational  1\n", 0},
 		{"000#0200 085#1023030000000000 --canopen", "NMT to all nodes: stop\nnode 5 emergency: 0x2310 (output current); error register: general, current\n", 0},
+		{"100#C0125A0000000000 --canopen --dbc configs/signals/vehicle.dbc", "Engine\n  Speed", 0},
 		{"184#00 --canopen", "give its node's file", 1},
 		{"184#00", "say how to read the frames", 2},
 	} {

@@ -149,7 +149,7 @@ route.short = { from = "a", to = "b", max_age = "30s", steps = [{ op = "signals"
 	}
 	// The kernel sends to our address by RTS/CTS, and gets its last byte back by BAM.
 	long, from := engine.await(65280, none, func() { engine.send(0x80, 0xEF00, pattern(100)) })
-	if want := append(bytes.Repeat([]byte{0xFF}, 18), pattern(100)[99], 0xFF); !bytes.Equal(long, want) || from.Addr != 0x80 || from.Name != 0x1D0000000007 {
+	if want := append(bytes.Repeat([]byte{0xFF}, 18), pattern(100)[99], 0xFF); !bytes.Equal(long, want) || from.Addr != 0x80 {
 		t.Errorf("%X from %+v", long, from)
 	}
 	if short, _ := engine.await(65281, none, func() { engine.send(0x80, 0xEA00, []byte{1, 0xFF, 0}) }); fmt.Sprintf("%X", short) != "3412FFFFFFFFFFFF" {

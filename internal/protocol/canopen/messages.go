@@ -1,6 +1,8 @@
 package canopen
 
 import (
+	"path"
+	"slices"
 	"time"
 
 	"github.com/fieldgw/fieldgw/formats/dbc"
@@ -19,6 +21,11 @@ func Messages(file *eds.File, device string) []*dbc.Message {
 		m.Name = device + "." + m.Name
 	}
 	return all
+}
+
+// IsService reports whether a message is a node's heartbeat, emergency frame or SYNC.
+func IsService(m *dbc.Message) bool {
+	return slices.Contains([]string{".Heartbeat", ".EMCY", ".SYNC"}, path.Ext(m.Name))
 }
 
 func heartbeatMessage(file *eds.File) *dbc.Message {

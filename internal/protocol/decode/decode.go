@@ -60,7 +60,7 @@ func (d *Decoder) Decode(port, stream string, f *frame.Frame, now frame.Time) Re
 		return d.place(port, stream).group(f, now)
 	}
 	r := Result{Layout: d.Find(port, f), Data: f.Data}
-	if d.CANopen {
+	if d.CANopen && (r.Layout == nil || canopen.IsService(r.Layout)) { // a port with plain CAN may use the same identifiers
 		r.Words = d.place(port, "").listener.Words(f) // requests and answers go opposite ways
 	}
 	return r
