@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
@@ -184,6 +185,26 @@ func TestALogWithoutFramesIsAnError(t *testing.T) {
 	} {
 		if _, notes := summarize(strings.NewReader(log)); !strings.HasPrefix(notes, "error: "+want) {
 			t.Errorf("%q: %s", log, notes)
+		}
+	}
+}
+
+func TestDamageNeverGivesAnImpossibleFrame(t *testing.T) {
+	files := [][]byte{sampleBLF(false), samplePcap(binary.BigEndian), sampleCapture(t)}
+	for _, c := range logs {
+		files = append(files, []byte(c.log))
+	}
+	rng := rand.New(rand.NewPCG(5, 6))
+	for i := range 2000 {
+		file := slices.Clone(files[i%len(files)])
+		for range 1 + rng.IntN(4) {
+			file[rng.IntN(len(file))] = []byte{0, ' ', 0xFF, byte(rng.Uint32()), file[rng.IntN(len(file))]}[rng.IntN(5)]
+		}
+		entries, _ := readAll(string(file), false)
+		for _, entry := range entries {
+			if _, err := frame.Parse(entry.Frame.String()); err != nil || entry.Time < 0 {
+				t.Fatalf("%q gives %v: %v", file, entry, err)
+			}
 		}
 	}
 }

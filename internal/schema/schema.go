@@ -93,6 +93,9 @@ func (r renderer) driver(d sdk.Driver, common *node) object {
 	for _, option := range d.Options {
 		path := strings.Split(option.Name, ".")
 		key := at(schema, path...)
+		if option.Type == "array" { // what it holds may depend on a file, which no trial has
+			delete(key, "anyOf")
+		}
 		if key["description"] = option.Help; d.Configure != nil {
 			continue
 		}
