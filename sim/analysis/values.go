@@ -11,7 +11,7 @@ import (
 // valueRoutes names the routes that load a bus or a link by named values, whose rate nothing declares.
 func (p *plant) valueRoutes() (paths []Path) {
 	for _, g := range p.ordered {
-		hasValues := func(e config.Endpoint) bool { return g.Config.Ports[e.Port].Setup.Info.Bus == frame.Values }
+		hasValues := func(e config.Endpoint) bool { return g.Ports[e.Port].Setup.Info.Bus == frame.Values }
 		for _, route := range g.Routes {
 			if !slices.ContainsFunc(route.To, func(e config.Endpoint) bool { return !hasValues(e) }) {
 				continue
