@@ -108,8 +108,8 @@ func live(t *testing.T, p *plant.Plant, rounds int) {
 		}
 		awaitDriver(pid)
 		must(p.WriteConfig("hall", fmt.Sprintf(hall, round+1)))
-		must(client.Reload(ctx))
-		_ = must(client.Watch(ctx)).Close()
+		_ = must(client.Reload(ctx))
+		must(client.Watch(ctx)).Close()
 		request := must(http.NewRequestWithContext(ctx, http.MethodGet, p.Address("http://127.0.0.1:1/metrics"), nil))
 		request.Close = true
 		response := must(http.DefaultClient.Do(request))
