@@ -188,7 +188,7 @@ func (p *path) observe(urgency int, passed *passage, delay time.Duration, now fr
 		wanted = p.inFlight + max(p.inFlight/2, 2*leastMessage)
 	}
 	calm := delay-p.floor < max(deepQueue+p.jitter, p.tolerance())+p.turnaround || now < p.sharedUntil && delay < p.slack()/2
-	if calm && p.window < wanted {
+	if calm && p.windowSize() < wanted {
 		p.window += passed.bytes
 	}
 	if p.inFlight, p.probes = p.inFlight-passed.bytes, 0; passed.newest.stamp >= p.round.start {
@@ -203,9 +203,9 @@ func (p *path) ownTime(size int, delay time.Duration, now frame.Time) time.Durat
 		return 0
 	}
 	if !p.strict {
-		return min(timeFor(extra, max(p.rate, p.offered)), p.gather())
+		return min(timeFor(extra, max(p.rate, p.last.offered)), p.gather())
 	}
-	if p.lineRate = max(p.lineRate, p.rate, p.offered); extra > p.emptySize {
+	if p.lineRate = max(p.lineRate, p.rate, p.last.offered); extra > p.emptySize {
 		p.lineRate = max(p.lineRate, min(float64(extra)/max(delay-p.floor, 1).Seconds(), 2*p.lineRate))
 	}
 	return timeFor(extra, p.lineRate)
