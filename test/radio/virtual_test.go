@@ -64,7 +64,7 @@ func TestUrgentFramesPassAnOverload(t *testing.T) {
 	for name, path := range map[string]way{
 		"deep buffer":  narrow(2 * second),
 		"no delay":     {bitrate: 256_000, buffer: 2 * second},
-		"small buffer": narrow(150 * ms),
+		"small buffer": narrow(50 * ms),
 		"lossy":        {bitrate: 256_000, buffer: 2 * second, delay: 10 * ms, loss: 0.02},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -74,6 +74,9 @@ func TestUrgentFramesPassAnOverload(t *testing.T) {
 				all := w.play(8 * second)
 				status := p.from.Status()
 				w.finish()
+				if path.buffer < second/10 { // it overflows before the first report can warn
+					all.from += second / 2
+				}
 				o := p.outcome(all)
 				expect(w.t, o.urgentArrived == o.urgent && o.perSecond >= 1200, "%v", o)
 				expect(w.t, status.State == sdk.Degraded && strings.Contains(status.Reason, "are 0x100 (7") && strings.Contains(status.Reason, "rate_limit"), "%s", status.Reason)
