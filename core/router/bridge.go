@@ -159,8 +159,13 @@ func (r *Router) choose(source *endpoint, from *member, f *frame.Frame, now fram
 			r.judgeMembers(stopElsewhere, m)
 		case m.place == blocked:
 			stop = combine(stop, r.judgeMembers(stopLoop, m))
+		case len(r.notices) > 0 || r.Witness != nil:
+			stop = combine(stop, r.aimPastBars(m, source, f))
 		default:
-			stop = combine(stop, r.aim(m, source, f))
+			stop = nil
+			for _, e := range m.paths {
+				r.aim(e, b)
+			}
 		}
 	}
 	return stop
@@ -192,20 +197,23 @@ func (b *bridge) denies(f *frame.Frame, from *endpoint) bool {
 	return (b.Allow != nil && !b.Allow.Allows(f, from.followed())) || b.Deny.Denies(f, from.followed())
 }
 
-// aim adds the member's paths to the targets, or says why none may get the frame.
-func (r *Router) aim(m *member, from *endpoint, f *frame.Frame) *pipeline.Stop {
+func (r *Router) aim(e *endpoint, b *bridge) {
+	if e.serial != r.serial {
+		e.serial = r.serial
+		r.targets = append(r.targets, target{e, b})
+	}
+}
+
+// aimPastBars adds the member's open paths to the targets, or says why none may get the frame.
+func (r *Router) aimPastBars(m *member, from *endpoint, f *frame.Frame) *pipeline.Stop {
 	stop := stopLocal
 	for _, e := range m.paths {
 		barred := e.bar(from, f)
 		if r.Witness != nil {
 			r.testify("bridge", m.bridge.Name, e, f, barred)
 		}
-		if stop = combine(stop, barred); barred != nil {
-			continue
-		}
-		if e.serial != r.serial {
-			e.serial = r.serial
-			r.targets = append(r.targets, target{e, m.bridge})
+		if stop = combine(stop, barred); barred == nil {
+			r.aim(e, m.bridge)
 		}
 	}
 	return stop

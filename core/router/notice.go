@@ -112,7 +112,7 @@ func (n *notice) bars(from *endpoint, f *frame.Frame) bool {
 func (r *Router) changed(now frame.Time, back ...*endpoint) {
 	for _, e := range back {
 		if e != nil && e.reachable() && !r.stopped {
-			r.catchUp(e, now)
+			r.catchUp(e)
 		}
 	}
 	for _, n := range r.notices {
@@ -122,7 +122,7 @@ func (r *Router) changed(now frame.Time, back ...*endpoint) {
 }
 
 // catchUp repeats the safe state that is in force, as a driver may have died with it.
-func (r *Router) catchUp(e *endpoint, now frame.Time) {
+func (r *Router) catchUp(e *endpoint) {
 	for _, rt := range r.failsafes {
 		if slices.Contains(rt.to, e) {
 			rt.failsafe.Resend()
@@ -230,7 +230,7 @@ func (r *Router) tell(n *notice, now frame.Time) {
 	if len(n.owed) == 0 {
 		return
 	}
-	to := slices.DeleteFunc(slices.Clone(n.to), func(e *endpoint) bool { return !n.owed[e.name] || !(e.reachable() || r.assumeUp) })
+	to := slices.DeleteFunc(slices.Clone(n.to), func(e *endpoint) bool { return !n.owed[e.name] || (!e.reachable() && !r.assumeUp) })
 	for _, e := range to {
 		delete(n.owed, e.name)
 	}

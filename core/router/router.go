@@ -218,7 +218,7 @@ func (r *Router) Route(port int, f *frame.Frame, now frame.Time) {
 		f.Entered = now
 	}
 	link := p.info.IsLink()
-	if !link {
+	if f.Watch = 0; !link {
 		f.Peer, f.Hops, f.Origin = 0, 0, frame.Origin{}
 	}
 	var stop *pipeline.Stop
@@ -229,7 +229,7 @@ func (r *Router) Route(port int, f *frame.Frame, now frame.Time) {
 		stop = stopInvalid
 	case !link && f.Bus != p.info.Bus:
 		stop = stopWrongBus
-	case !r.heed(from, f, now):
+	case from.heeded() && !r.heed(from, f, now):
 		stop = r.tooEarly()
 	case !link:
 		r.watch(from, f, now)
@@ -247,6 +247,8 @@ func (r *Router) Route(port int, f *frame.Frame, now frame.Time) {
 		r.settle(config.Endpoint{Port: port, Peer: f.Peer}, f, stop)
 	}
 }
+
+func (e *endpoint) heeded() bool { return e.watch != 0 || e.since != 0 || e.listeners != nil }
 
 // heed shows the frame to those who wait for it, unless it is from before its source's return.
 func (r *Router) heed(from *endpoint, f *frame.Frame, now frame.Time) bool {
