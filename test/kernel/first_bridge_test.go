@@ -22,6 +22,7 @@ ports_up() { fieldgw status 2>/dev/null | grep -q healthy; }
 # A slow machine may let the first frame expire.
 crossed() { grep -qvx 0 /sys/class/net/can1/statistics/tx_packets || { fieldgw send --in left 123#1122; false; }; }
 sudo() {
+  if [ "$2" = trace ]; then "$@" || [ $? = 1 ]; return; fi # 1 says that the frame is not forwarded
   if [ "$2" != run ]; then "$@"; return; fi
   "$@" & gateway=$!
   trap 'kill $gateway; wait' EXIT
