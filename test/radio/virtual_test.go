@@ -88,6 +88,24 @@ func TestUrgentFramesPassAnOverload(t *testing.T) {
 	}
 }
 
+// A buffer of one or two packets overflows, and shows almost no delay.
+func TestCopiesYieldWhenTheLossIsCongestion(t *testing.T) {
+	for _, buffer := range []time.Duration{20 * ms, 2 * ms} {
+		t.Run(buffer.String(), func(t *testing.T) {
+			eachSeed(t, way{bitrate: 1_000_000, buffer: buffer, delay: 5 * ms}, func(w *world) {
+				p := w.link(10_000, "")
+				w.play(second)
+				w.out.bytes = 0
+				later := w.play(4 * second)
+				load := float64(8*w.out.bytes) / 4 / float64(w.out.bitrate)
+				w.finish()
+				o := p.outcome(later)
+				expect(w.t, load < 1.2 && o.perSecond > 5000, "%v, for %.2f times what the path carries", o, load)
+			})
+		})
+	}
+}
+
 func TestLossIsRepairedAheadOfTime(t *testing.T) {
 	eachSeed(t, way{delay: 10 * ms}, func(w *world) {
 		p := w.link(500, "")

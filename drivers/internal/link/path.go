@@ -202,10 +202,11 @@ func (p *path) ownTime(size int, delay time.Duration, now frame.Time) time.Durat
 	if p.rate == 0 || !p.strict && !p.narrow(now) || extra <= 0 {
 		return 0
 	}
+	carried := max(p.rate, min(p.last.offered, p.last.delivered))
 	if !p.strict {
-		return min(timeFor(extra, max(p.rate, p.last.offered)), p.gather())
+		return min(timeFor(extra, carried), p.gather())
 	}
-	if p.lineRate = max(p.lineRate, p.rate, p.last.offered); extra > p.emptySize {
+	if p.lineRate = max(p.lineRate, carried); extra > p.emptySize {
 		p.lineRate = max(p.lineRate, min(float64(extra)/max(delay-p.floor, 1).Seconds(), 2*p.lineRate))
 	}
 	return timeFor(extra, p.lineRate)

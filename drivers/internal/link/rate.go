@@ -170,7 +170,7 @@ func (p *path) beginCut(f *finding, now frame.Time) {
 
 // weighCut looks at what sending less has done to the queue.
 func (p *path) weighCut(f finding, now frame.Time) {
-	switch sentLess := p.strict || f.offered < 0.95*p.cut.before; {
+	switch sentLess := p.strict || f.offered < 0.95*min(p.cut.before, p.delivered); {
 	case !sentLess:
 	case (f.delay-p.cut.delay).Abs() <= queueThreshold/2 && !p.strict && !p.narrow(now):
 		p.futile = min(p.futile+futileLimit/2, futileLimit)
@@ -186,7 +186,9 @@ func (p *path) notOurs(f finding) bool {
 		return false
 	}
 	if left := p.rate / p.beforeStrict; p.strict {
-		return p.futile == futileLimit && left < 0.6 || p.futile > futileLimit/2 && left < 0.35 && f.delay > p.cut.delay*3/4
+		othersOverflow := p.loss > fullBufferLoss/2
+		stands := p.futile > futileLimit/2 && f.delay > p.cut.delay*3/4
+		return p.futile == futileLimit && left < 0.6 || (stands || othersOverflow) && left < 0.35
 	}
 	return p.futile == futileLimit && p.cut.rounds > 1
 }
@@ -223,7 +225,7 @@ func (p *path) dangerous(delay, soon time.Duration, now frame.Time) bool {
 	if now < p.sharedUntil { // yielding would only hand the path to the others
 		return soon > p.slack()*3/4 && delay-p.floor > p.slack()/8
 	}
-	overflows := p.cut.lossyRounds > 2 && p.round.rest.bytes > leastMessage*p.round.rest.messages
+	overflows := p.cut.lossyRounds > 2 && p.round.longMessages()
 	return overflows || p.excess(delay) > p.slack()/8 && (soon > p.slack()*3/5 || p.round.windowFull && p.futile < futileLimit/2)
 }
 
@@ -267,6 +269,9 @@ func (p *path) grow(f finding, now frame.Time) {
 			p.rate = 0
 		}
 	case p.strict:
+		if p.futile == 0 && p.loss <= fullBufferLoss/2 { // the cuts work, so this is what the path has for us
+			p.beforeStrict = min(p.beforeStrict, 1.2*p.rate)
+		}
 		if p.excess(f.delay) > p.tolerance()/4 {
 			p.calmRounds = 0
 		}

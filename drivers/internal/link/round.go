@@ -38,6 +38,9 @@ func (r *round) note(urgency int, delay time.Duration) {
 	}
 }
 
+// longMessages says that gathering has done what it can.
+func (r *round) longMessages() bool { return r.rest.bytes > leastMessage*r.rest.messages }
+
 // over lets two reports do where they are far apart.
 func (r *round) over() bool {
 	samples, length := max(r.samples[0], r.samples[1], r.samples[2]), r.rest.newest.stamp.Sub(r.first.newest.stamp)
@@ -83,9 +86,10 @@ func (p *path) find() (f finding) {
 	f.offered = float64(r.rest.bytes+r.first.newest.size-r.rest.newest.size) / r.rest.newest.stamp.Sub(r.first.newest.stamp).Seconds()
 	f.passed = float64(r.rest.bytes) / r.rest.arrived.Sub(r.first.arrived).Seconds()
 	f.delivered = f.passed * (1 - lost/messages)
-	// A small buffer overflows before it shows much delay.
+	// A small buffer overflows before it shows much delay. Under an overload that can have
+	// crept up, so the usual loss is no excuse then.
 	usual := p.calmLoss * messages
-	f.lossy = lost > usual+3*math.Sqrt(usual)+1 && lost > fullBufferLoss*messages
+	f.lossy = lost > fullBufferLoss*messages && (lost > usual+3*math.Sqrt(usual)+1 || r.longMessages() && (!p.strict || p.loss > fullBufferLoss))
 	return f
 }
 
