@@ -66,6 +66,8 @@ func (p radioPath) faults() faultnet.Faults {
 func TestMeasureOverNetem(t *testing.T) {
 	if !kernel.Inside() {
 		t.Setenv(planttest.BinaryVariable, planttest.Binary(t))
+		t.Setenv("FIELDGW_GUEST_COUNTED_TIME", "1")
+		t.Setenv("FIELDGW_GUEST_TIMEOUT", "30m")
 	}
 	if !kernel.Enter(t, "veth", "sch_netem", "sch_tbf") {
 		return

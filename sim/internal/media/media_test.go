@@ -149,7 +149,7 @@ func TestWiMAXWaitsForTheSubframe(t *testing.T) {
 }
 
 func TestImpairmentsAddUp(t *testing.T) {
-	b := newBench(t, (*Medium).Network)
+	b := newBench(t, func(m *Medium) { m.Network(Path{}) })
 	b.Impairments = []*Impairment{{Delay: 300 * µs}, {Delay: 200 * µs, Loss: 0.25}}
 	sender, _ := b.add(0), b.add(0)
 	for range 1000 {
