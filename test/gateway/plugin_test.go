@@ -96,7 +96,7 @@ func TestAPluginNeedsOnlyItsFileAndItsName(t *testing.T) {
 	wantText(t, list, "fieldgw-driver-acme, version 1.2): answers frames", "reply integer the answer's identifier", "socketcan (built in)")
 	bad, _ := p.WriteConfig("bad", strings.Replace(withPlugin, "reply = 0x77", "reply = 0x777777\nrepl = 1", 1))
 	problems, _, _ := p.Command("check", bad)
-	wantText(t, problems, "bad.toml:16: port.x.reply: found 7829367", `bad.toml:17: port.x.repl: unknown key; did you mean "reply"?`)
+	wantText(t, problems, "bad.toml:16: port.x.reply: found 0x777777", `bad.toml:17: port.x.repl: unknown key; did you mean "reply"?`)
 	p.Run("hall", withPlugin)
 	a := join(t, p, "a")
 	p.Command("send", "x", "123#AB")
