@@ -5,21 +5,18 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
-	"github.com/fieldgw/fieldgw/sdk"
 	"github.com/fieldgw/fieldgw/sdk/medium"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
 
 // wire is one end of a medium that costs next to nothing.
 type wire struct {
-	*plan
 	far     *wire
 	packets [32]medium.Packet
 	waiting int
 }
 
-func (w *wire) Open(host *sdk.Host) (sdk.Port, error) { return w.OpenOn(host, w) }
-func (w *wire) Close() error                          { return nil }
+func (w *wire) Close() error { return nil }
 
 func (w *wire) Read(packets []medium.Packet) (int, error) {
 	n := copy(packets, w.packets[:w.waiting])
@@ -40,13 +37,12 @@ func (w *wire) Write(packets []medium.Packet) (int, error) {
 // sender's queue to the receiver's Deliver.
 func crossing(t testing.TB, options string, batch int) func() {
 	now, delivered := frame.Time(time.Second), 0
-	env := sdk.Env{Now: func() frame.Time { return now }, Deliver: func(*frame.Frame) bool { delivered++; return true }}
 	var wires [2]wire
-	var ports [2]*sdk.Runner
+	var ports [2]*sdktest.Simulated
 	for i, names := range [][2]string{{"a", "b"}, {"b", "a"}} {
 		setup := sdktest.Configure(t, Driver(), names[0], options+"peer."+names[1]+".address = '127.0.0.1:1'")
-		wires[i].plan, wires[i].far, setup.Plan = setup.Plan.(*plan), &wires[1-i], &wires[i]
-		ports[i] = sdk.NewRunner(setup, env)
+		wires[i].far, ports[i] = &wires[1-i], sdktest.Simulate(t, setup, &wires[i], &now)
+		ports[i].OnDeliver = func(*frame.Frame) { delivered++ }
 	}
 	for i := range 8 {
 		ports[i%2].Poll(now)
