@@ -206,15 +206,15 @@ func (r *safeRig) awaitWires(what string, meanwhile func(), condition func(wire 
 }
 
 // awaitControl rearms until every output has a set-point that the panel has sent since the call.
-func (r *safeRig) awaitControl() (since int) {
+func (r *safeRig) awaitControl() {
 	r.t.Helper()
+	var since int
 	r.locked(func() { since = r.setPoint })
 	r.awaitWires("a new set-point", func() {
 		for _, o := range fieldOutputs {
 			_, _ = r.crane.Rearm(r.t.Context(), o.name) // it refuses until control is back
 		}
 	}, func(wire string, value int) bool { return value != safeValue && (value > since || wire == "on_lost") })
-	return since
 }
 
 // cause is a way to lose control. One that returns nothing is for good.
@@ -257,7 +257,9 @@ func (r *safeRig) killDriver(g *planttest.Gateway, port string) (end func()) {
 	signal(r.t, pid, syscall.SIGKILL)
 	return func() {
 		events, _ := r.crane.Events(r.t.Context(), 0) // none fails the test too
-		if !slices.ContainsFunc(events, func(e gateway.Event) bool { return e.Subject == "notify stop" && strings.Contains(e.Text, "peer hall is") }) {
+		if !slices.ContainsFunc(events, func(e gateway.Event) bool {
+			return e.Subject == "notify stop" && strings.Contains(e.Text, "peer hall is")
+		}) {
 			r.t.Errorf("only the silence was noticed: %+v", events)
 		}
 		r.locked(func() { r.mute = false })

@@ -103,7 +103,9 @@ bridge.plant.ports = ["a", "b"]` + sized("\nbridge.plant.storm_rate = 500", "")
 			began, number := frame.Now(), uint32(0)
 			go pace(rate, func() bool { number++; a.offer(tunnelledFrame{number: number}); return t.Context().Err() == nil })
 			sdktest.Eventually(t, "a report", func() bool {
-				return slices.ContainsFunc(gateways, func(g *planttest.Gateway) bool { return strings.Contains(fmt.Sprint(g.Now().Problems), "loop at bridge") })
+				return slices.ContainsFunc(gateways, func(g *planttest.Gateway) bool {
+					return strings.Contains(fmt.Sprint(g.Now().Problems), "loop at bridge")
+				})
 			})
 			wantWithin(t, "the storm was reported", frame.Now().Sub(began), 2*time.Second)
 			sdktest.Eventually(t, "a second in which frames cross, and none twice", func() bool {
