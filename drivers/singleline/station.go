@@ -21,10 +21,10 @@ type station struct {
 
 	// heard is set by any frame, which may be noise, and up once the peer is known to be there.
 	heard, up, invalid bool
-	reason      string     // why it is not up
-	fails       int        // master: bad slots in a row
-	silentAt    frame.Time // slave and monitor: when the watchdog expires
-	digital     confirmer
+	reason             string     // why it is not up
+	fails              int        // master: bad slots in a row
+	silentAt           frame.Time // slave and monitor: when the watchdog expires
+	digital            confirmer
 }
 
 // take makes o the values to send.
