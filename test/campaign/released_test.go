@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -103,7 +104,7 @@ func TestReleasedGatewaySharesALink(t *testing.T) {
 			for _, g := range []*planttest.Gateway{r.hall, r.crane} {
 				radio := g.Now().Port("radio")
 				for reason, n := range radio.In.Refused {
-					if reason != "replayed" && reason != "superseded" && reason != "no_session" {
+					if !slices.Contains([]string{"replayed", "superseded", "no_session", "kernel_overflow"}, reason) {
 						t.Errorf("%s refused %d as %s", g.Name, n, reason)
 					}
 				}

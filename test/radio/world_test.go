@@ -14,6 +14,7 @@ import (
 	"github.com/fieldgw/fieldgw/formats/keyfile"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/testkit/faultnet"
+	"github.com/fieldgw/fieldgw/internal/testkit/need"
 	"github.com/fieldgw/fieldgw/sdk"
 	"github.com/fieldgw/fieldgw/sdk/sdktest"
 )
@@ -76,7 +77,9 @@ type world struct {
 
 func eachSeed(t *testing.T, path way, scenario func(w *world)) {
 	for seed := range *seeds {
-		t.Run(fmt.Sprint(seed), func(t *testing.T) { scenario(newWorld(t, seed, path)) })
+		if seed == 0 || !need.RaceDetector() { // which is slow, and finds nothing in one goroutine
+			t.Run(fmt.Sprint(seed), func(t *testing.T) { scenario(newWorld(t, seed, path)) })
+		}
 	}
 }
 
