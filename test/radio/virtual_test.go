@@ -106,6 +106,19 @@ func TestCopiesYieldWhenTheLossIsCongestion(t *testing.T) {
 	}
 }
 
+func TestTenfoldOverloadOfASmallBuffer(t *testing.T) {
+	eachSeed(t, way{bitrate: 256_000, buffer: 20 * ms, delay: ms, jitter: ms}, func(w *world) {
+		p := w.link(20_000, "")
+		w.play(3 * second)
+		w.out.bytes = 0
+		later := w.play(3 * second)
+		load := float64(8*w.out.bytes) / 3 / float64(w.out.bitrate)
+		w.finish()
+		o := p.outcome(later)
+		expect(w.t, load < 2 && o.perSecond > 1200, "%v, for %.2f times what the path carries", o, load)
+	})
+}
+
 func TestLossIsRepairedAheadOfTime(t *testing.T) {
 	eachSeed(t, way{delay: 10 * ms}, func(w *world) {
 		p := w.link(500, "")

@@ -189,7 +189,7 @@ func (p *path) observe(urgency int, passed *passage, delay time.Duration, now fr
 	}
 	calm := delay-p.floor < max(deepQueue+p.jitter, p.tolerance())+p.turnaround || now < p.sharedUntil && delay < p.slack()/2
 	if calm && p.windowSize() < wanted {
-		p.window += passed.bytes
+		p.window += int(float64(passed.bytes) * (1 - p.loss))
 	}
 	if p.inFlight, p.probes = p.inFlight-passed.bytes, 0; passed.newest.stamp >= p.round.start {
 		p.round.note(urgency, delay)

@@ -222,6 +222,9 @@ func (p *path) lowerRate(f finding, excess time.Duration) {
 
 // dangerous says whether gathering is not enough: the queue overflows, or will soon cost frames their deadline.
 func (p *path) dangerous(delay, soon time.Duration, now frame.Time) bool {
+	if p.loss > radioLoss && p.cut.lossyRounds > 0 && p.round.longMessages() {
+		return true
+	}
 	if now < p.sharedUntil { // yielding would only hand the path to the others
 		return soon > p.slack()*3/4 && delay-p.floor > p.slack()/8
 	}
@@ -240,9 +243,10 @@ func (p *path) resume(f finding, now frame.Time) {
 	if p.cut, p.calmRounds, p.delivered = (cut{}), 0, max(p.delivered, f.delivered); c.repeated || c.rounds > 1 {
 		p.delivered = min(p.delivered, 1.1*c.before) // a queue that drains says more than our share of the path
 	}
-	if c.lossyRounds > 1 && p.strict { // the loss was of our making too
-		p.calmLoss = min(p.calmLoss, 1-f.delivered/f.passed)
-		p.loss = p.calmLoss
+	if c.lossyRounds > 0 && p.strict { // the loss was of our making too
+		if p.calmLoss = min(p.calmLoss, 1-f.delivered/f.passed); c.lossyRounds > 1 {
+			p.loss = p.calmLoss
+		}
 	}
 	p.rate = max(0.95*p.delivered/(1-min(p.calmLoss, radioLoss)), p.leastRate())
 	if proved := c.deepRounds > 1 && c.worst > 2*deepQueue || c.deepRounds > 0 && c.rounds > 1 && p.narrow(now); !proved && !p.strict {
