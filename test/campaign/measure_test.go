@@ -176,12 +176,12 @@ func measureRows(t *testing.T, newRig shaper) {
 		}
 		t.Logf("%.2f times the bytes", bytes[1]/bytes[0])
 	})
-	t.Run("proxy", func(t *testing.T) { measureProxy(t, newRig) })
 	t.Run("shared channel", func(t *testing.T) {
 		if kernel.Inside() {
 			measureSharedChannel(t)
 		}
 	})
+	t.Run("proxy", func(t *testing.T) { measureProxy(t, newRig) })
 	if load, err := os.ReadFile("/proc/loadavg"); err == nil {
 		t.Logf("load %s", load)
 	}
@@ -189,7 +189,7 @@ func measureRows(t *testing.T, newRig shaper) {
 
 // measureProxy has the PLC in the hall's gateway and the slave in the crane's, each on a line to the proxy.
 func measureProxy(t *testing.T, newRig shaper) {
-	const line = "driver = 'profibus', baud = 187500, slot_bits = 16000"
+	const line = "driver = 'profibus', baud = 19200, slot_bits = 576"
 	s := newRig(t, func(r *rig) {
 		add := func(config *string, device, proxy string) {
 			hub := new(pty.Hub)
@@ -211,7 +211,7 @@ func measureProxy(t *testing.T, newRig shaper) {
 	var before uint64
 	for _, loss := range []float64{0, 0.5} {
 		s.set(radioPath{delay: 10 * ms, jitter: 10 * ms, loss: loss})
-		time.Sleep(20 * time.Second)
+		time.Sleep(map[float64]time.Duration{0: 3 * time.Second, 0.5: 20 * time.Second}[loss])
 		status := s.hall.Now()
 		offline := status.Port("proxy").Counters["slaves_offline"]
 		t.Logf("at a loss of %v the station dropped out %d times; %d exchanges so far; %v",
