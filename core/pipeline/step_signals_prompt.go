@@ -45,7 +45,7 @@ type CANNeeds struct {
 func NeedsOf(steps []Step) (needs CANNeeds) {
 	for _, step := range steps {
 		t := translationOf(step)
-		if t == nil {
+		if t == nil || t.target == nil { // the target's own table has a mistake, which is reported there
 			continue
 		}
 		needs.Reads = needs.Reads || t.groups != nil
