@@ -40,6 +40,23 @@ func (l *csvLayout) split(line string) (cells []string) {
 	return cells
 }
 
+// isRow tells a row from a comment. A row too may begin with a comment's mark: base64 has
+// the letter "/", and a spreadsheet writes its errors as #VALUE!.
+func (l *csvLayout) isRow(line string) bool {
+	switch {
+	case line == "":
+		return false
+	case line[0] == '/':
+		return l.columns["data"] == 0 && !l.savvyCAN && len(l.split(line)) >= len(pythonCANColumns)
+	case line[0] == '#':
+		first, _, more := strings.Cut(line, string(l.separator))
+		return more && spreadsheetError.MatchString(first)
+	}
+	return true
+}
+
+var spreadsheetError = regexp.MustCompile(`^#([\p{Lu}/0]+[!?]|N/?[AV]|#+)$`)
+
 func (l *csvLayout) missing(names []string) []string {
 	return slices.DeleteFunc(slices.Clone(names), func(name string) bool { _, ok := l.columns[name]; return ok })
 }

@@ -116,10 +116,10 @@ func (r *textLog) parse(line string) (Entry, error) {
 func (r *textLog) parseByShape(line string) (Entry, error) {
 	fields := strings.Fields(line)
 	switch {
+	case r.csv != nil && r.csv.isRow(line):
+		return r.csvRow(line)
 	case line == "" || line[0] == '#' || line[0] == '/':
 		return Entry{}, errNoFrame
-	case r.csv != nil:
-		return r.csvRow(line)
 	case line[0] == ';':
 		r.trc.readHeader(line)
 		return Entry{}, errNoFrame

@@ -58,6 +58,8 @@ var logs = []struct{ name, log, want string }{
 	{"SavvyCAN from a spreadsheet", "sep=;\n\"ID\";Time Stamp;Extended;Bus;LEN;D1;D2\n;;;;;;\n123;1,500000E+06;FALSE;0;2.0;1;\"A\"", "(0000000001.500000) 0 123#010A"},
 	{"python-can", "timestamp,arbitration_id,extended,remote,error,dlc,data\n1e-05,0x123,0,0,0,2,ESI=\n0.30000000000000004,0x1,1,1,0,3,\n1.0,0x0,0,0,1,0,",
 		"(0000000000.000010)  123#1122|(0000000000.300000)  00000001#R3"},
+	{"python-can with its data first", "data,dlc,error,remote,extended,arbitration_id,timestamp\n/wE=,2,0,0,0,0x123,1.0\n// a note\n#ESI=,2,0,0,0,0x1,1.5\n//8=,2,0,0,0,0x124,2.0",
+		"(0000000001.000000)  123#FF01|(0000000002.000000)  124#FFFF"},
 }
 
 func TestFormats(t *testing.T) {
@@ -109,6 +111,15 @@ func TestFaultsNameTheirLine(t *testing.T) {
 	} {
 		if _, err := readAll("# first\n"+line, false); err == nil || !strings.HasPrefix(err.Error(), "x.log:2: ") || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.40s: got %v, want %s", line, err, want)
+		}
+	}
+}
+
+func TestASpreadsheetsErrorIsNoComment(t *testing.T) {
+	for _, cell := range []string{"#VALUE!", "#DIV/0!", "#NAME?", "#N/A", "########"} {
+		_, err := readAll("Time Stamp,ID,Extended,LEN,D1\n# a note, with a comma\n"+cell+",123,false,0", false)
+		if err == nil || !strings.HasPrefix(err.Error(), `x.log:3: found "`+cell) {
+			t.Errorf("%s: %v", cell, err)
 		}
 	}
 }
