@@ -70,6 +70,18 @@ func TestAsAnEditorSavesIt(t *testing.T) {
 	}
 }
 
+func TestQuotesAroundATextAreNoPartOfIt(t *testing.T) {
+	for typed, want := range map[string]string{`"Oil level" ; a note`: "Oil level", `Valve 1/2"`: `Valve 1/2"`, `"A" or "B"`: `"A" or "B"`} {
+		f, err := Parse("x", []byte("[1008]\nDataType=9\nParameterName="+typed+"\nDefaultValue="+typed), 1)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if o := f.Object(Address{Index: 0x1008}); o.Name != want || string(o.Value) != want {
+			t.Errorf("%s gives the name %q and the value %q", typed, o.Name, o.Value)
+		}
+	}
+}
+
 func TestAFileSavedForAnotherNode(t *testing.T) {
 	f := mustLoad(t, "testdata/odd.dcf", 4)
 	if pdos := f.PDOs(); pdos[0].ID != 0x204 || pdos[1].ID != 0x12345 || !strings.Contains(f.Warning(), "saved for node 16") {

@@ -36,7 +36,11 @@ func (e entry) words() string {
 	for _, comment := range []string{" ;", "\t;"} {
 		e.text, _, _ = strings.Cut(e.text, comment)
 	}
-	return strings.TrimSpace(e.text)
+	text := strings.TrimSpace(e.text)
+	if strings.Count(text, `"`) == 2 && text[0] == '"' && text[len(text)-1] == '"' {
+		return text[1 : len(text)-1]
+	}
+	return text
 }
 
 func (e entry) number() (uint64, bool) {
