@@ -93,6 +93,8 @@ func TestAFaultyListIsRefusedWithItsLine(t *testing.T) {
 		"name,table,register\na,input,40001\n":            "is in the table holding",
 		"name,register,address\na,40002,2\n":              "has the address 1",
 		"name,register\na,40001\na,40002\n":               "list.csv:3: there is another value",
+		"name,register\n\"a\nb\",40001\n":                 `list.csv:2: "a\nb" holds a line break`,
+		"name,register,unit\na,40001,k\tW\n":              `"k\tW" holds a line break, a tab`,
 		"name,register\n,40001\n":                         "needs a name",
 		"name,register,scale\na,40001,0,1\n":              "more cells than the header",
 		"name,register,scale\na,40001,\"1,000\"\n":        "a thousands separator",

@@ -122,9 +122,10 @@ func (p *plan) addPoint(t *sdk.Table, name string) {
 		pt.Unit = t.String("unit", "")
 	}
 	for _, text := range []string{name, pt.Unit} {
-		if name == "" || len(text) > frame.MaxValueText || strings.ContainsFunc(text, unicode.IsControl) {
-			t.Errorf("", "a value needs a name, and its name and unit must each be one line of at most %d bytes", frame.MaxValueText)
-			break
+		if len(text) > frame.MaxValueText {
+			t.Errorf("", "%.40q is too long; a value's name and unit may each have %d bytes", text, frame.MaxValueText)
+		} else if strings.ContainsFunc(text, unicode.IsControl) {
+			t.Errorf("", "%.80q holds a line break, a tab or another control character; remove it", text)
 		}
 	}
 	p.readAccess(t, pt)
@@ -134,7 +135,10 @@ func (p *plan) addPoint(t *sdk.Table, name string) {
 	} else {
 		pt.period = t.Duration("period", p.defaults.period, time.Millisecond, day)
 	}
-	if p.named[name] != nil {
+	if name == "" {
+		t.Errorf("", "a value needs a name")
+		return
+	} else if p.named[name] != nil {
 		t.Errorf("", "there is another value named %.80q", name)
 		return
 	}
