@@ -41,7 +41,6 @@ func TestClosingPortWithdrawsItsVariablesOnTheBus(t *testing.T) {
 			for producer.next = r.now; !producer.Finished(); {
 				r.run(10 * time.Microsecond)
 			}
-			r.run(200 * time.Microsecond) // the frame that it has begun
 			if got := consumer.take(); !strings.Contains(got, "id=0x601,state,invalid#1234") || r.now.Sub(start) >= sdk.FinishTime {
 				t.Errorf("from %d%s: finished after %v, and the consumer had %q", from, period, r.now.Sub(start), got)
 			}

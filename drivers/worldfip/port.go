@@ -39,6 +39,8 @@ type port struct {
 	lastTraffic frame.Time
 	active      bool
 	upkeepAt    frame.Time
+	// leaveAt is when a closing port has had its last word on the bus; 0 until that is known.
+	leaveAt frame.Time
 }
 
 func openPort(plan *plan, host *sdk.Host, card Card) (sdk.Port, error) {

@@ -3,6 +3,7 @@ package worldfip
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
@@ -115,8 +116,13 @@ func (p *port) VariableSent(id uint16, serial uint32) {
 // Finish implements sdk.Finisher. The port stays on the bus until each variable that lost
 // its refreshment has been scanned. A consumer would otherwise go on using the last value
 // until its own promptness ends.
-func (p *port) Finish(frame.Time) (done bool) {
-	return !p.active || !slices.ContainsFunc(p.images, func(v image) bool { return v.withdrawing })
+func (p *port) Finish(now frame.Time) (done bool) {
+	// A variable counts as sent when its frame begins. The longest takes this long at the lowest rate.
+	const longestFrame = 40 * time.Millisecond
+	if p.leaveAt == 0 && !slices.ContainsFunc(p.images, func(v image) bool { return v.withdrawing }) {
+		p.leaveAt = now.Add(longestFrame)
+	}
+	return !p.active || (p.leaveAt != 0 && now >= p.leaveAt)
 }
 
 // VariableReceived implements Handler.
