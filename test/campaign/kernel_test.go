@@ -125,7 +125,9 @@ route.hear = { from = "ear", to = ["far"], max_age = "%v" }`, maxAge, patient))
 	sdktest.Eventually(t, "a bus that accepts nothing to cost frames", func() bool { return dropped() > before+300 })
 	kernel.Shell(t, "tc qdisc replace dev can0 root tbf rate 480bps burst 32 limit 32") // 30 frames a second
 	flowing(t, frame.Now(), tr)
+	stopFlood := start(t, 2000, tr) // so that enough frames pass soon
 	wantFlat(t, g)
+	stopFlood()
 	kernel.Shell(t, "tc qdisc delete dev can0 root")
 	flowing(t, frame.Now(), tr)
 	stop()

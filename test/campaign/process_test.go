@@ -180,12 +180,16 @@ type usage struct {
 }
 
 func usageOf(g *planttest.Gateway) (u usage) {
-	const userTicks, systemTicks, residentPages, tick = 11, 12, 21, 10 * ms
+	const userTicks, systemTicks, tick = 11, 12, 10 * ms
 	for _, pid := range pidsOf(g) {
 		stat := processStat(pid)
 		field := func(i int) int { n, _ := strconv.Atoi(stat[i]); return n }
 		u.cpu += time.Duration(field(userTicks)+field(systemTicks)) * tick
-		u.megabytes += float64(field(residentPages)*os.Getpagesize()) / 1e6
+		// The program's file is left out: it would count once for each process.
+		var size, resident, ofFiles int
+		pages, _ := os.ReadFile(fmt.Sprintf("/proc/%d/statm", pid)) // the stat above has failed first
+		_, _ = fmt.Sscan(string(pages), &size, &resident, &ofFiles)
+		u.megabytes += float64((resident-ofFiles)*os.Getpagesize()) / 1e6
 	}
 	u.logLines = strings.Count(g.Log(), "\n")
 	return u
@@ -210,7 +214,7 @@ func wantQuiet(t *testing.T, g *planttest.Gateway) float64 {
 func wantFlat(t *testing.T, g *planttest.Gateway) {
 	t.Helper()
 	// A kept frame takes over 100 bytes, so a leak of each would show as twice the slack.
-	const tries, frames, slackMegabytes, mostMegabytes = 5, 60_000, 3, 150
+	const tries, frames, slackMegabytes, mostMegabytes = 5, 60_000, 3, 100
 	after := func(more uint64) usage {
 		until := g.Now().Port("bus").In.Frames + more
 		for began := time.Now(); g.Now().Port("bus").In.Frames < until; time.Sleep(200 * ms) {
@@ -223,7 +227,7 @@ func wantFlat(t *testing.T, g *planttest.Gateway) {
 	before := after(frames / 2)
 	for range tries {
 		now := after(sized[uint64](frames, 10*frames))
-		if t.Logf("%s: %.1f MB resident, then %.1f MB", g.Name, before.megabytes, now.megabytes); now.logLines > before.logLines+20 {
+		if t.Logf("%s: %.1f MB of data, then %.1f MB", g.Name, before.megabytes, now.megabytes); now.logLines > before.logLines+20 {
 			t.Errorf("%s floods its log", g.Name)
 		}
 		if need.RaceDetector() { // its own memory drowns the gateway's
