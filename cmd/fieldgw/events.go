@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -82,14 +81,7 @@ func laterEvents(ctx context.Context, client *admin.Client, last *gateway.Event)
 }
 
 func printEvent(w io.Writer, e *gateway.Event) error {
-	about := e.Port
-	if e.Subject != "" {
-		about = strings.TrimPrefix(about+"/"+e.Subject, "/")
-	}
-	if about != "" {
-		about += ": "
-	}
-	_, err := fmt.Fprintf(w, "%s  %-5v  %-10s  %s\n", e.Time.Local().Format("2006-01-02 15:04:05.000"), e.Level, e.Kind, plain.Text(about+e.Text))
+	_, err := fmt.Fprintf(w, "%s  %-5v  %-10s  %s\n", e.Time.Local().Format("2006-01-02 15:04:05.000"), e.Level, e.Kind, plain.Text(e.Sentence()))
 	return err
 }
 
