@@ -126,6 +126,10 @@ type PortInfo struct {
 	AnyValue bool        `json:"any_value,omitempty"`
 	// RepeatMillis is how often it repeats a value that is still good; 0 means 250.
 	RepeatMillis int `json:"repeat_ms,omitempty"`
+	// BatchMicros is how long a frame for the port may wait for others on its way, so that a busy
+	// bus costs fewer wake-ups. It is for a port that only reports. A lone frame, a safe value and
+	// the news that a value has turned bad do not wait.
+	BatchMicros int `json:"batch_delay_us,omitempty"`
 	// Timing is optional.
 	Timing *Timing `json:"timing,omitempty"`
 }

@@ -2,7 +2,6 @@ package sdk
 
 import (
 	"log/slog"
-	"slices"
 
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/sys/poll"
@@ -24,7 +23,8 @@ type Host struct {
 	info     PortInfo
 	status   Status
 	queues   []*Queue // one for each class and, on a link port, each peer
-	watched  []int
+	watched  map[int]Events
+	pause    readPause
 	polledAt frame.Time
 	values   *portValues // nil unless the bus is frame.Values
 
@@ -105,16 +105,19 @@ func (h *Host) SetPeer(peer uint16, up bool, reason string) {
 // ends the watch, which must happen before fd is closed outside Port.Close.
 func (h *Host) Watch(fd int, events Events) {
 	h.env.Waiter.Watch(fd, events)
-	if i := slices.Index(h.watched, fd); i < 0 && events != 0 {
-		h.watched = append(h.watched, fd)
-	} else if i >= 0 && events == 0 {
-		h.watched = slices.Delete(h.watched, i, i+1)
+	if h.watched[fd] = events; events == 0 {
+		delete(h.watched, fd)
 	}
 }
 
 // Ready returns the watched events that held on fd when this poll began. It saves
 // a system call that would find nothing.
-func (h *Host) Ready(fd int) Events { return h.env.Waiter.Ready(fd) }
+func (h *Host) Ready(fd int) Events {
+	if h.pause.paused != 0 && fd == h.pause.paused-1 {
+		return Readable
+	}
+	return h.env.Waiter.Ready(fd)
+}
 
 // Wake has the port polled soon. Any goroutine may call it; package worker builds on that.
 func (h *Host) Wake() { h.env.Waiter.Wake() }

@@ -146,6 +146,8 @@ func (*fromCore) Peer(uint16, bool) {}
 
 func (c *fromCore) SetLastFrame(slot int, f *frame.Frame) { c.runner.SetLastFrame(slot, f) }
 
+func (c *fromCore) SetReadPause(length time.Duration) { c.runner.SetReadPause(length) }
+
 func (c *fromCore) Withdraw(watch uint8) {
 	c.forgetTime()
 	c.runner.Withdraw(watch)

@@ -67,7 +67,7 @@ func NewRunner(setup *Setup, env Env) *Runner {
 	r := &Runner{setup: setup, retryIn: firstRetry}
 	r.last, r.states = map[int]*frame.Frame{}, map[stateKey]*frame.Frame{}
 	h := &r.host
-	h.env, h.info = env, setup.Info
+	h.env, h.info, h.watched = env, setup.Info, map[int]Events{}
 	h.status = Status{State: Down, Reason: "starting", RxDropped: Counts{}, TxDropped: Counts{}, Counters: Counts{}}
 	for _, name := range setup.Info.Peers {
 		h.status.Peers = append(h.status.Peers, PeerStatus{Name: name, Reason: "not heard from yet"})
@@ -139,10 +139,12 @@ func (r *Runner) Poll(now frame.Time) frame.Time {
 	next := r.retryAt
 	if r.port != nil {
 		var err error
+		r.host.resumeReading()
 		if next, err = r.port.Poll(now); err != nil {
 			r.fail(now, err)
 			next = r.retryAt
 		}
+		next = min(next, r.host.pauseReading(now))
 	}
 	if r.host.values != nil {
 		next = min(next, r.host.pollValues(now))
@@ -195,8 +197,8 @@ func (r *Runner) closePort(reason string) {
 	if h.values != nil {
 		h.withdrawValues()
 	}
-	for len(h.watched) > 0 {
-		h.Watch(h.watched[0], 0)
+	for fd := range h.watched {
+		h.Watch(fd, 0)
 	}
 	for i := range h.status.Peers {
 		h.SetPeer(uint16(i+1), false, "the port is down")

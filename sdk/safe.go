@@ -168,13 +168,13 @@ func (r *Runner) Finished() bool { return r.finished }
 
 // pollFinish returns when to look again.
 func (r *Runner) pollFinish(now frame.Time) frame.Time {
-	r.finished = now >= r.finishBy || r.port == nil || (!r.hasFramesToSend() && r.portFinished(now))
+	r.finished = now >= r.finishBy || r.port == nil || (!r.host.hasFramesToSend() && r.portFinished(now))
 	return now.Add(finishEvery)
 }
 
-func (r *Runner) hasFramesToSend() bool {
-	peers := r.host.status.Peers
-	return slices.ContainsFunc(r.host.queues, func(q *Queue) bool {
+func (h *Host) hasFramesToSend() bool {
+	peers := h.status.Peers
+	return slices.ContainsFunc(h.queues, func(q *Queue) bool {
 		return q.Len()+len(q.taken) > 0 && (q.index >= len(peers) || peers[q.index].Up)
 	})
 }

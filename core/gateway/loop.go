@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/fieldgw/fieldgw/core/config"
 	"github.com/fieldgw/fieldgw/core/router"
@@ -68,6 +69,8 @@ func (l *loop) run() {
 		for _, w := range l.wires {
 			if w.open && w.guest != nil {
 				next = min(next, w.flushGuest())
+			} else if w.open && w.holdsBatch() {
+				next = min(next, w.batch.due)
 			} else if w.open {
 				if err := w.end.Flush(l.set); err != nil {
 					w.fail(err)
@@ -98,6 +101,7 @@ func (l *loop) adopt(next *generation, r *router.Router, latches []string) {
 	for i, p := range next.ports {
 		p.wire.port, l.wires = i, append(l.wires, p.wire)
 		p.wire.keepsLastFrames = next.config.Ports[i].Setup.SafeStates
+		p.wire.batch.to = &next.config.Ports[i].Setup.Info
 	}
 	old := l.router
 	l.router, l.taps.config = r, next.config
@@ -111,6 +115,9 @@ func (l *loop) adopt(next *generation, r *router.Router, latches []string) {
 		r.Latch(name, l.now)
 	}
 	r.Tick(l.now)
+	for _, w := range l.wires {
+		w.tellReadPause()
+	}
 }
 
 // Send implements router.Output.
@@ -124,6 +131,7 @@ func (l *loop) Send(port int, f *frame.Frame) {
 		w.busy++
 	default:
 		w.given++
+		w.batch.add(f, l.now)
 	}
 	if len(l.taps.all) > 0 {
 		l.taps.sent(port, f)
@@ -145,6 +153,9 @@ type wire struct {
 	finishing bool
 	// refresh has the supervisor fetch the reason for a change.
 	refresh func()
+	batch   gathering
+	// readPause is what the current driver has been told.
+	readPause time.Duration
 
 	offered, noDriver, busy uint64
 	given                   uint64 // to the current end
@@ -214,10 +225,11 @@ func (w *wire) replace(end *pipe.End, guest *poll.Guest) (given, unsent uint64, 
 			w.end.Close()
 		}
 		w.end, w.open, w.given, w.broken = end, end != nil, 0, make(chan error, 1)
-		w.finishing = false
+		w.finishing, w.readPause = false, 0
 		if broken = w.broken; w.open {
 			w.loop.set.Watch(end.FD(), poll.Readable)
 			w.loop.router.Attach(w.port)
+			w.tellReadPause()
 		}
 	})
 	return given, unsent, broken

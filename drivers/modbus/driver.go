@@ -44,6 +44,7 @@ func Driver() sdk.Driver {
 		{Name: "on_stale", Type: "string", Help: "what stands in for a value that is no longer good: exception (a server's default), stop (a client's), zero, preset or hold"},
 		{Name: "timeout", Type: "duration", Help: "server: how long a written value outlives its client's last request (3s); client: how long it waits for an answer (500ms)"},
 		{Name: "renewed_by", Type: "string", Default: "request", Help: "server: what keeps a written value good: any request on the connection that wrote it, or only a new write"},
+		{Name: "batch_delay", Type: "duration", Default: "4ms", Help: "server: how long a value from a busy bus may wait for others, which saves processor time"},
 		{Name: "period", Type: "duration", Default: "1s", Help: "client: how often it reads each value"},
 		{Name: "write_period", Type: "duration", Default: "1s", Help: `client: how often it writes a value that has not changed; "0s" for never`},
 		{Name: "write_functions", Type: "string", Default: "auto", Help: "client: single (5 and 6 wherever they do), multiple (15 and 16 only) or auto"},
@@ -93,6 +94,7 @@ type plan struct {
 	allow       []netip.Prefix
 	maxClients  int
 	idleTimeout time.Duration
+	batchDelay  time.Duration
 	onlyWrites  bool     // renew a set-point
 	targets     []string // the values that routes set
 
@@ -147,6 +149,7 @@ func (p *plan) readSerial(t *sdk.Table) {
 
 func (p *plan) readServer(t *sdk.Table) {
 	p.defaults.timeout = t.Duration("timeout", 3*time.Second, 10*time.Millisecond, day)
+	p.batchDelay = t.Duration("batch_delay", 4*time.Millisecond, 0, sdk.MaxBatchDelay)
 	p.onlyWrites = t.Enum("renewed_by", "request", "request", "write") == "write"
 	if p.serial != nil {
 		if t.Has("listen") {
@@ -210,7 +213,7 @@ func (p *plan) readClient(t *sdk.Table) {
 }
 
 func (p *plan) Info() sdk.PortInfo {
-	info := sdk.PortInfo{Bus: frame.Values, RepeatMillis: int(p.repeat.Milliseconds())}
+	info := sdk.PortInfo{Bus: frame.Values, RepeatMillis: int(p.repeat.Milliseconds()), BatchMicros: int(p.batchDelay.Microseconds())}
 	for _, pt := range p.points {
 		info.Values = append(info.Values, pt.ValueInfo)
 	}

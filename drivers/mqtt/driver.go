@@ -53,6 +53,7 @@ func Driver() sdk.Driver {
 		{Name: "publish", Type: "string", Default: onChange, Help: "change, period (the default with a period), or all (each value that comes)"},
 		{Name: "period", Type: "duration", Help: "how often all values are published"},
 		{Name: "deadband", Type: "number", Default: "0", Help: `how far a value must move to count as changed; or a table, as { "Engine.Speed" = 10, "Oil.*" = 0.5 }`},
+		{Name: "batch_delay", Type: "duration", Default: "4ms", Help: "how long a value from a busy bus may wait for others, which saves processor time"},
 		{Name: "qos", Type: "integer", Default: "0", Help: "0, or 1 to have the broker acknowledge each value"},
 		{Name: "retain", Type: "boolean", Default: "false", Help: "have the broker keep each value for later subscribers, even while the gateway is gone"},
 		{Name: "timeout", Type: "duration", Default: "3s", Help: "how long a set-point is good"},
@@ -78,6 +79,7 @@ type plan struct {
 	topic, statusTopic string
 	publish            string
 	period, repeat     time.Duration
+	batchDelay         time.Duration
 	deadbands          map[string]float64
 	qos                byte
 	retain             bool
@@ -101,6 +103,7 @@ func configure(c *sdk.Config) sdk.Plan {
 	p.readLogin(c.Table)
 	p.keepAlive = c.Duration("keep_alive", 10*time.Second, time.Second, time.Hour).Round(time.Second)
 	p.repeat = c.Duration("repeat", 250*time.Millisecond, time.Millisecond, time.Hour)
+	p.batchDelay = c.Duration("batch_delay", 4*time.Millisecond, 0, sdk.MaxBatchDelay)
 	p.readPublishing(c.Table)
 	timeout, values := c.Duration("timeout", 3*time.Second, 10*time.Millisecond, day), c.Table.Table("value")
 	for _, name := range values.Keys() { // not Named, as a value's name may be any text
@@ -238,7 +241,7 @@ func (p *plan) readSetPoint(t *sdk.Table, name string, timeout time.Duration) {
 }
 
 func (p *plan) Info() sdk.PortInfo {
-	info := sdk.PortInfo{Bus: frame.Values, AnyValue: true, RepeatMillis: int(p.repeat.Milliseconds())}
+	info := sdk.PortInfo{Bus: frame.Values, AnyValue: true, RepeatMillis: int(p.repeat.Milliseconds()), BatchMicros: int(p.batchDelay.Microseconds())}
 	for _, s := range p.setPoints {
 		info.Values = append(info.Values, s.ValueInfo)
 	}

@@ -71,6 +71,9 @@ func (s *socket) Read(packets []medium.Packet) (n int, err error) {
 		s.setBlocked(false) // or a port that has nothing left to write would spin
 	}
 	messages, err := s.in.Read(len(packets))
+	if len(messages) < len(packets) {
+		s.host.Drained(s.fd)
+	}
 	for i := range messages {
 		if m := &messages[i]; m.Flags&unix.MSG_CONFIRM != 0 {
 			s.echoed(m.Data, m.At)

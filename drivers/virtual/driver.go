@@ -100,7 +100,9 @@ func (c *conn) Read(packets []medium.Packet) (n int, err error) {
 		packets[n] = medium.Packet{Data: raw, At: at}
 	}
 	c.host.DropRx("overrun", c.lost)
-	c.lost = 0
+	if c.lost = 0; n < min(len(packets), len(c.raw)) {
+		c.host.Drained(c.bell)
+	}
 	return n, nil
 }
 

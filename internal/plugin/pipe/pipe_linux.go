@@ -59,6 +59,8 @@ func Pair() (core, driver int, err error) {
 type message struct {
 	bytes  []byte
 	frames int
+	// hasOthers says that some record is no frame.
+	hasOthers bool
 }
 
 // End is one end of a frame socket, for use by one goroutine.
@@ -123,7 +125,7 @@ func (e *End) room(size, limit int) *message {
 	if m.bytes == nil && n > 0 { // the first grows by itself, as most ports never fill it
 		m.bytes = make([]byte, 0, MaxMessage)
 	}
-	m.bytes, m.frames = m.bytes[:0], 0
+	*m = message{bytes: m.bytes[:0]}
 	return m
 }
 
@@ -149,7 +151,7 @@ func (e *End) PutPeer(peer uint16, up bool) {
 	if up {
 		state = 1
 	}
-	m.bytes = binary.LittleEndian.AppendUint16(append(m.bytes, peerRecordSize, 0, peerRecordType, state), peer)
+	m.bytes, m.hasOthers = binary.LittleEndian.AppendUint16(append(m.bytes, peerRecordSize, 0, peerRecordType, state), peer), true
 }
 
 // Backlog returns the number of frames that have not been written yet.
@@ -158,6 +160,11 @@ func (e *End) Backlog() (frames int) {
 		frames += m.frames
 	}
 	return frames
+}
+
+// HoldsOnlyFrames reports whether all that waits is frames, and fits one message.
+func (e *End) HoldsOnlyFrames() bool {
+	return len(e.backlog) == 1 && !e.blocked && !e.backlog[0].hasOthers
 }
 
 // Flush writes what the socket takes, and keeps set watching for what the end
@@ -251,7 +258,7 @@ func Decode(b []byte, f *frame.Frame, h Handler) error {
 				return fmt.Errorf("%w: a peer record of %d bytes", ErrGarbage, size)
 			}
 			h.Peer(binary.LittleEndian.Uint16(b[4:]), b[3] != 0)
-		case lastFrameRecord, withdrawRecord, finishRecord, portsRecord, stateRecord:
+		case lastFrameRecord, withdrawRecord, finishRecord, portsRecord, stateRecord, pauseRecord:
 			if err := decodeSafety(b[:size], f, h); err != nil {
 				return err
 			}

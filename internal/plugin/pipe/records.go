@@ -3,17 +3,19 @@ package pipe
 import (
 	"encoding/binary"
 	"fmt"
+	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
 )
 
-// The records of safe states share one layout: size(2) type(1) value(1) number(4) data.
+// The records of safe states and of pauses share one layout: size(2) type(1) value(1) number(4) data.
 const (
 	lastFrameRecord = 3 + iota
 	withdrawRecord
 	finishRecord
 	portsRecord
 	stateRecord
+	pauseRecord
 
 	safetyHeaderSize = 8
 )
@@ -39,6 +41,7 @@ type Driver interface {
 	Withdraw(watch uint8)
 	Finish()
 	SetOwnPorts(report []byte)
+	SetReadPause(length time.Duration)
 }
 
 // Core takes what a driver says besides frames and peers. Decode calls a Handler that is a Core.
@@ -52,6 +55,7 @@ func (e *End) put(kind, value byte, number uint32, dataSize, limit int) *message
 	m := e.room(safetyHeaderSize+dataSize, limit)
 	if m != nil {
 		le := binary.LittleEndian
+		m.hasOthers = true
 		m.bytes = le.AppendUint32(append(le.AppendUint16(m.bytes, uint16(safetyHeaderSize+dataSize)), kind, value), number)
 	}
 	return m
@@ -75,6 +79,11 @@ func (e *End) Finish() { e.put(finishRecord, 0, 0, 0, 2*maxBacklog) }
 
 // SetOwnPorts implements Driver.
 func (e *End) SetOwnPorts(report []byte) { e.PeerPorts(0, report) }
+
+// SetReadPause implements Driver.
+func (e *End) SetReadPause(length time.Duration) {
+	e.put(pauseRecord, 0, uint32(length.Microseconds()), 0, 2*maxBacklog)
+}
 
 // PortState implements Core.
 func (e *End) PortState(state PortState) { e.put(stateRecord, byte(state), 0, 0, 2*maxBacklog) }
@@ -109,6 +118,8 @@ func decodeSafety(record []byte, f *frame.Frame, h Handler) error {
 		driver.Finish()
 	case isDriver && kind == portsRecord:
 		driver.SetOwnPorts(data)
+	case isDriver && kind == pauseRecord:
+		driver.SetReadPause(time.Duration(number) * time.Microsecond)
 	case isCore && kind == portsRecord:
 		core.PeerPorts(uint16(number), data)
 	case isCore && kind == stateRecord:
