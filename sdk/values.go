@@ -152,7 +152,7 @@ func (h *Host) FlushValues() {
 			if f.Deadline < now.Add(2*h.info.RepeatEvery()) { // a confirmation must get there in time
 				v.repeatAt = min(v.repeatAt, now.Add(max(f.Deadline.Sub(now)/2, shortestRepeat)))
 			}
-			p.repeats.By(index, v.repeatAt)
+			p.repeats.Set(index, v.repeatAt)
 		}
 		f.SetValue(&p.taken[index].Name, v.Value)
 		h.Deliver(f)
@@ -171,10 +171,8 @@ func (h *Host) TakeValue(now frame.Time) *TakenValue {
 	for index, ok := p.lapses.Pop(now); ok; index, ok = p.lapses.Pop(now) {
 		switch v, next := p.taken[index], queue.waiting.newestOf(p.taken[index].flow); {
 		case v.Quality == frame.Bad:
-		case now <= v.Deadline:
-			p.lapses.By(index, v.Deadline.Add(1))
 		case next != nil && !next.Expired(now): // it is the port that is late
-			p.lapses.By(index, cmp.Or(next.Deadline, now).Add(1))
+			p.lapses.Set(index, cmp.Or(next.Deadline, now).Add(1))
 		default:
 			v.Quality, v.Repeat = frame.Bad, false
 			return v
@@ -195,7 +193,7 @@ func (h *Host) TakeValue(now frame.Time) *TakenValue {
 			v.Name.Unit = string(o.ValueUnit())
 		}
 		v.Value, v.Deadline, v.flow, v.watch, p.unsettled = o.Value(), cmp.Or(o.Deadline, frame.Never), o.Flow(), o.Watch, o
-		p.lapses.By(v.Index, v.Deadline.Add(1))
+		p.lapses.Set(v.Index, v.Deadline.Add(1))
 		return v
 	}
 	return nil
@@ -237,8 +235,6 @@ func (h *Host) pollValues(now frame.Time) frame.Time {
 		case v.Quality == frame.Bad:
 		case now > v.goodUntil:
 			h.WithdrawValue(index)
-		case now < v.repeatAt:
-			p.repeats.By(index, v.repeatAt)
 		default:
 			h.giveValue(index, v.Value).Repeat = true
 		}

@@ -95,13 +95,13 @@ func (s *valueStep) start(now frame.Time) {
 	for _, o := range s.outputs {
 		if o.in == nil {
 			o.condition, o.goodUntil = fresh, frame.Never
-			s.timers.By(o.index, now)
+			s.timers.Set(o.index, now)
 			continue
 		}
 		if o.goodUntil = now.Add(o.in.timeout); o.in.timeout == 0 {
 			o.goodUntil = now.Add(s.reader.maxAge)
 		}
-		s.timers.By(o.index, o.goodUntil.Add(1))
+		s.timers.Set(o.index, o.goodUntil.Add(1))
 	}
 }
 
@@ -206,12 +206,14 @@ func (s *valueStep) review(o *output, now frame.Time, must bool) {
 }
 
 func (s *valueStep) schedule(o *output) {
+	at := frame.Never
 	if o.condition != quiet {
-		s.timers.By(o.index, o.goodUntil.Add(1))
+		at = o.goodUntil.Add(1)
 	}
 	if _, until := o.current(0); o.hasTold && o.told.Quality != frame.Bad && until > o.toldUntil {
-		s.timers.By(o.index, o.renew)
+		at = min(at, o.renew)
 	}
+	s.timers.Set(o.index, at)
 }
 
 func (s *valueStep) tell(o *output, entered, now frame.Time, repeat bool) {
@@ -298,7 +300,7 @@ func (s *valueStep) Resend() {
 	for _, o := range s.safe {
 		if o.condition == quiet {
 			o.hasTold = false
-			s.timers.By(o.index, 0)
+			s.timers.Set(o.index, 0)
 		}
 	}
 }

@@ -3,71 +3,79 @@ package due
 
 import "github.com/fieldgw/fieldgw/frame"
 
-// List holds a time for some of the numbers from 0 on. A time can only be brought forward,
-// which makes the usual case free: a deadline that moves on is left alone, and its owner
-// enters it again when it comes up too early. The zero value is empty.
+const blockSize = 64
+
+// List holds a time for some of the numbers from 0 on. It is made for deadlines that mostly move
+// on before they come: that costs the same however many there are, and the earliest of them all
+// causes one early look, where a heap would cause one for each. The zero value is empty.
 type List struct {
-	heap  []entry
-	place []int32 // in heap, from 1; 0 if the number is not there
+	times []frame.Time
+	// No time in a block is before its bound, and none at all is before next.
+	bounds []frame.Time
+	next   frame.Time
+	// found are the numbers that were due at the last look, and popped how many of them are gone.
+	found  []int
+	popped int
 }
 
-type entry struct {
-	at     frame.Time
-	number int32
-}
-
-// before keeps equal times in the order of their numbers.
-func (e entry) before(other entry) bool {
-	return e.at < other.at || e.at == other.at && e.number < other.number
-}
-
-// By sees to it that number comes up at that time or earlier.
-func (l *List) By(number int, at frame.Time) {
-	for len(l.place) <= number {
-		l.place = append(l.place, 0)
-	}
-	i, e := int(l.place[number])-1, entry{at, int32(number)}
-	if at == frame.Never || i >= 0 && l.heap[i].at <= at {
-		return
-	}
-	if i < 0 {
-		i, l.heap = len(l.heap), append(l.heap, e)
-	}
-	for ; i > 0 && e.before(l.heap[(i-1)/2]); i = (i - 1) / 2 {
-		l.put(i, l.heap[(i-1)/2])
-	}
-	l.put(i, e)
-}
-
-// Next returns the earliest time, or frame.Never.
-func (l *List) Next() frame.Time {
-	if len(l.heap) == 0 {
-		return frame.Never
-	}
-	return l.heap[0].at
-}
-
-// Pop removes a number whose time is not after now.
-func (l *List) Pop(now frame.Time) (number int, ok bool) {
-	if len(l.heap) == 0 || l.heap[0].at > now {
-		return 0, false
-	}
-	first, last := l.heap[0], l.heap[len(l.heap)-1]
-	if l.heap = l.heap[:len(l.heap)-1]; len(l.heap) > 0 {
-		i := 0
-		for child := 1; child < len(l.heap); i, child = child, 2*child+1 {
-			if child+1 < len(l.heap) && l.heap[child+1].before(l.heap[child]) {
-				child++
-			}
-			if !l.heap[child].before(last) {
-				break
-			}
-			l.put(i, l.heap[child])
+// Set has number come up at that time, or with frame.Never not at all.
+func (l *List) Set(number int, at frame.Time) {
+	for len(l.times) <= number {
+		l.next = l.Next()
+		if len(l.times)%blockSize == 0 {
+			l.bounds = append(l.bounds, frame.Never)
 		}
-		l.put(i, last)
+		l.times = append(l.times, frame.Never)
 	}
-	l.place[first.number] = 0
-	return int(first.number), true
+	bound := &l.bounds[number/blockSize]
+	l.times[number], *bound, l.next = at, min(*bound, at), min(l.next, at)
 }
 
-func (l *List) put(i int, e entry) { l.heap[i], l.place[e.number] = e, int32(i+1) }
+// Next returns a time that is not after the earliest, and is the earliest itself if that has not
+// moved since Pop last looked.
+func (l *List) Next() frame.Time {
+	switch {
+	case len(l.times) == 0:
+		return frame.Never
+	case l.popped < len(l.found):
+		return 0
+	}
+	return l.next
+}
+
+// Pop removes a number whose time is not after now. Those that are due together come in their order.
+func (l *List) Pop(now frame.Time) (number int, ok bool) {
+	for l.Next() <= now && len(l.times) > 0 {
+		if l.popped == len(l.found) {
+			l.look(now)
+			continue
+		}
+		number, l.popped = l.found[l.popped], l.popped+1
+		at := l.times[number]
+		if l.times[number] = frame.Never; at <= now {
+			return number, true
+		}
+		l.Set(number, at) // it has moved since the look
+	}
+	return 0, false
+}
+
+// look finds all that is due, and the earliest of the rest. It skips the blocks that can hold neither.
+func (l *List) look(now frame.Time) {
+	l.found, l.popped, l.next = l.found[:0], 0, frame.Never
+	for block, bound := range l.bounds {
+		if bound >= l.next {
+			continue
+		}
+		bound = frame.Never
+		first := block * blockSize
+		for i, at := range l.times[first:min(first+blockSize, len(l.times))] {
+			if at <= now {
+				l.found = append(l.found, first+i)
+			} else {
+				bound = min(bound, at)
+			}
+		}
+		l.bounds[block], l.next = bound, min(l.next, bound)
+	}
+}
