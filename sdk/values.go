@@ -58,6 +58,7 @@ type portValues struct {
 
 	taken     []*TakenValue          // by index, and then those that the port did not declare
 	byName    map[uint64]*TakenValue // by a hash, as comparing the text would cost a cache miss
+	last      *TakenValue
 	lapses    due.List
 	unsettled *Outgoing
 }
@@ -80,14 +81,19 @@ type TakenValue struct {
 	values *portValues
 	flow   frame.Flow
 	watch  uint8
+	// follower came after this value last time, under that key of byName.
+	follower    *TakenValue
+	followerKey uint64
 }
 
 var nameSeed = maphash.MakeSeed()
 
 func newPortValues(port string, info *PortInfo) *portValues {
 	p := &portValues{port: port, given: make([]givenValue, len(info.Values)), byName: map[uint64]*TakenValue{}}
+	all := make([]TakenValue, len(info.Values))
 	for i, declared := range info.Values {
-		v := &TakenValue{Index: i, Name: frame.ValueName{Message: port, Name: declared.Name, Unit: declared.Unit}, values: p}
+		v := &all[i]
+		*v = TakenValue{Index: i, Name: frame.ValueName{Message: port, Name: declared.Name, Unit: declared.Unit}, values: p}
 		if p.taken = append(p.taken, v); declared.Direction != In {
 			p.byName[maphash.String(nameSeed, v.Name.String())] = v
 			if own := maphash.String(nameSeed, declared.Name); p.byName[own] == nil { // a value declared as "Engine.Speed" takes that signal
@@ -180,7 +186,7 @@ func (h *Host) TakeValue(now frame.Time) *TakenValue {
 	}
 	for o := queue.Take(now); o != nil; o = queue.Take(now) {
 		key := maphash.Bytes(nameSeed, o.ValueKey())
-		v := p.byName[key]
+		v := p.find(key)
 		if v == nil && h.info.AnyValue && len(p.taken) < MaxValues {
 			v = &TakenValue{Index: len(p.taken), Name: o.ValueName(), values: p}
 			p.taken, p.byName[key] = append(p.taken, v), v
@@ -197,6 +203,18 @@ func (h *Host) TakeValue(now frame.Time) *TakenValue {
 		return v
 	}
 	return nil
+}
+
+// find tries first what came next last time. Values mostly keep their order, and a large map does
+// not fit the processor's cache.
+func (p *portValues) find(key uint64) *TakenValue {
+	last := p.last
+	if last != nil && last.follower != nil && last.followerKey == key {
+		p.last = last.follower
+	} else if p.last = p.byName[key]; last != nil {
+		last.follower, last.followerKey = p.last, key
+	}
+	return p.last
 }
 
 // Drop counts the frame that TakeValue has just returned as lost, under a lower_snake_case reason.

@@ -67,8 +67,9 @@ type input struct {
 	goodUntil frame.Time
 	// unusable says why the source's last word was no value, or is nil.
 	unusable *Stop
-	// output is set if the target is a named value.
+	// output is set if the target is a named value. Its bits are then in raw, and not in an image.
 	output *output
+	raw    uint64
 }
 
 // source is a message that feeds inputs.
@@ -76,6 +77,8 @@ type source struct {
 	*Message
 	from   []bool // by position in Route.From
 	inputs []*input
+	// plain spares most frames a look at the Message: it has no addresses, no Unpack and no value.
+	plain bool
 	// parties and senders are for J1939.
 	parties  parties
 	senders  senders
@@ -85,7 +88,7 @@ type source struct {
 
 // takes completes the comparison that keyOf begins.
 func (s *source) takes(f *frame.Frame, from int) bool {
-	return (from < 0 || s.from[from]) && s.hasAddressesOf(f)
+	return (from < 0 || s.from[from]) && (s.plain || s.hasAddressesOf(f))
 }
 
 // translation keeps the payload of one target message, and sends it when it is due
@@ -221,14 +224,16 @@ func (t *translation) take(s *source, f *frame.Frame, now frame.Time) *Stop {
 			in.goodUntil = now - 1
 			continue
 		}
-		in.to.Put(t.image, raw)
+		if in.raw = raw; in.output == nil {
+			in.to.Put(t.image, raw)
+		}
 		in.condition, in.hasValue, in.goodUntil = fresh, true, in.lifetime(f, now)
 	}
 	return stop
 }
 
 func (s *source) payload(f *frame.Frame) []byte {
-	if s.Unpack == nil {
+	if s.plain || s.Unpack == nil {
 		return f.Data
 	}
 	s.unpacked = s.Unpack(s.unpacked[:0], f.Data)

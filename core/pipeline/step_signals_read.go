@@ -206,7 +206,8 @@ func (r *translationReader) readInput(t *sdk.Table, key string, options *sdk.Tab
 	list := r.sources[m.key()]
 	at := slices.IndexFunc(list, func(s *source) bool { return s.Message == m && slices.Equal(s.from, from) && s.parties == senders })
 	if at < 0 {
-		at, list = len(list), append(list, &source{Message: m, from: from, parties: senders})
+		plain := m.Frame.Flags&(frame.HasSrc|frame.HasDst) == 0 && m.Unpack == nil && m.value == nil
+		at, list = len(list), append(list, &source{Message: m, from: from, plain: plain, parties: senders})
 	}
 	// Whether a message is alive depends on its other inputs, so those come first.
 	if list[at].inputs = append(list[at].inputs, in); !in.alive {

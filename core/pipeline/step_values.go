@@ -1,11 +1,9 @@
 package pipeline
 
 import (
-	"math"
 	"slices"
 	"time"
 
-	"github.com/fieldgw/fieldgw/formats/dbc"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/due"
 )
@@ -23,7 +21,7 @@ var outboxFull = Drop("queue_full")
 // valueStep sends signals as named values. It reads its sources as any translation does, but
 // each value has its own time and quality, so one quiet source holds up no other.
 type valueStep struct {
-	// reader's image and inputs only hold what the last frame brought.
+	// reader's inputs only hold what the last frame brought.
 	reader  *translation
 	outputs []*output
 	// safe are the outputs that have a zero or preset.
@@ -46,7 +44,7 @@ type output struct {
 	index  int
 	in     *input // nil for a constant
 	source *source
-	tidy   func(raw uint64) frame.Number
+	tidier
 	// substitute is the zero or preset, or the constant.
 	substitute frame.Number
 
@@ -131,16 +129,16 @@ func (s *valueStep) Apply(f *frame.Frame, c *Context) *Stop {
 	return unchanged
 }
 
-// read returns what the last frame brought for an input, and clears that. A value that is not good has
+// brought returns what the last frame brought for an input, and clears that. A value that is not good has
 // the quality Bad, and touched is false if the frame said nothing of it.
-func (t *translation) read(from *source, in *input, f *frame.Frame, now frame.Time) (v frame.Value, goodUntil frame.Time, touched bool) {
+func brought(from *source, in *input, f *frame.Frame, now frame.Time) (v frame.Value, goodUntil frame.Time, touched bool) {
 	taken, goodUntil := in.condition == fresh, in.goodUntil
 	in.condition, in.goodUntil = awaited, frame.Never
 	if !taken || goodUntil < now {
 		return v, goodUntil, taken || goodUntil != frame.Never
 	}
-	v = frame.Value{Number: in.output.tidy(in.to.Raw(t.image)), Quality: frame.Good, Time: f.Entered}
-	if from.value != nil && !in.alive {
+	v = frame.Value{Number: in.output.tidy(in.raw), Quality: frame.Good, Time: f.Entered}
+	if !from.plain && from.value != nil && !in.alive {
 		v.Quality, v.Time, v.Repeat = from.staged.Quality, from.staged.Time, from.staged.Repeat
 	}
 	if !v.Number.Finite() {
@@ -150,7 +148,7 @@ func (t *translation) read(from *source, in *input, f *frame.Frame, now frame.Ti
 }
 
 func (s *valueStep) adopt(o *output, f *frame.Frame, now frame.Time) {
-	switch v, goodUntil, touched := s.reader.read(o.source, o.in, f, now); {
+	switch v, goodUntil, touched := brought(o.source, o.in, f, now); {
 	case !touched:
 	case v.Quality == frame.Bad:
 		o.goodUntil = min(o.goodUntil, now-1)
@@ -177,7 +175,7 @@ func (s *valueStep) try(f *frame.Frame, c *Context) *Stop {
 	var value frame.Value
 	for _, source := range reader.fed {
 		for _, in := range source.inputs {
-			if v, _, touched := reader.read(source, in, f, c.Now); touched && first == nil {
+			if v, _, touched := brought(source, in, f, c.Now); touched && first == nil {
 				first, value = in.output, v
 			}
 		}
@@ -323,23 +321,4 @@ func (s *valueStep) Quiet() (sources []string, target string) {
 	slices.Sort(sources)
 	s.quiet, s.moved = slices.Compact(sources), false
 	return s.quiet, s.reader.target.Name
-}
-
-// tidier returns how the bits of in.to become the number that people expect to read.
-func tidier(in *input, truth bool) func(uint64) frame.Number {
-	plain := in.scale == 1 && in.offset == 0
-	switch from := in.from; {
-	case truth:
-		return func(raw uint64) frame.Number { return frame.Bool(in.to.Value(raw) != 0) }
-	case in.to.Type == dbc.Signed:
-		return func(raw uint64) frame.Number { return frame.Int(int64(raw)) }
-	case in.to.Type == dbc.Unsigned:
-		return frame.Uint
-	case in.alive || from == nil || plain && from.Scale == 1 && from.Offset == 0 && (from.Type != dbc.Float || from.Length == 64):
-		return func(raw uint64) frame.Number { return frame.Float(math.Float64frombits(raw)) }
-	case from.Type == dbc.Float && from.Length == 32:
-		return func(raw uint64) frame.Number { return frame.Float32(float32(math.Float64frombits(raw))) }
-	}
-	offset := max(math.Abs(in.from.Offset*in.scale), math.Abs(in.offset))
-	return func(raw uint64) frame.Number { return frame.Decimal(math.Float64frombits(raw), offset) }
 }

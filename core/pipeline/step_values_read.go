@@ -43,20 +43,21 @@ func (r valueReader) finish() Step {
 			}
 		}
 	}
+	r.step.pack()
+	for _, o := range r.step.outputs {
+		if o.substitutes() {
+			r.step.safe = append(r.step.safe, o)
+		}
+	}
 	r.route.shapes, r.route.changed = []shape{anyShape(frame.Values)}, true
 	r.route.shapes[0].setFlag(frame.State, true)
 	return r.step
 }
 
-// number returns a new place in the image, which any signal fits.
-func (r valueReader) number(name string) *dbc.Signal {
-	r.image = append(r.image, make([]byte, 8)...)
-	return &dbc.Signal{Name: name, Start: 8 * (len(r.image) - 8), Length: 64, Type: dbc.Float, Scale: 1}
-}
-
 // add makes the output of an entry that read turns into an input or a constant.
 func (r valueReader) add(name frame.ValueName, truth bool, read func(to *dbc.Signal)) {
-	to, before := r.number(name.Name), len(r.inputs)
+	to, before := &dbc.Signal{Name: name.Name, Length: 64, Type: dbc.Float, Scale: 1}, len(r.inputs) // any signal fits it
+	r.image = make([]byte, 8)
 	read(to)
 	o := &output{name: name, index: len(r.step.outputs), substitute: frame.Float(to.Value(to.Raw(r.image)))}
 	if len(r.inputs) > before {
@@ -69,9 +70,7 @@ func (r valueReader) add(name frame.ValueName, truth bool, read func(to *dbc.Sig
 			}
 			truth = truth || r.route.Library.truths[from] && math.IsInf(in.low, -1) && math.IsInf(in.high, 1)
 		}
-		if o.tidy = tidier(in, truth); in.substitutes() {
-			r.step.safe = append(r.step.safe, o)
-		}
+		o.tidier = newTidier(in, truth)
 	}
 	if truth {
 		o.substitute = frame.Bool(o.substitute.Bool())

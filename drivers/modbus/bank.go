@@ -16,7 +16,7 @@ type bank struct {
 	plan  *plan
 	host  *sdk.Host
 	units [256]*[len(tableNames)]*area
-	slots []*slot // by index
+	slots []slot // by index, and then the quality bits
 	words []byte
 	// inForce has the set-points that are good. None times out before earliest.
 	inForce  []*slot
@@ -34,13 +34,13 @@ type area struct {
 
 // slot is a point in a server.
 type slot struct {
-	point
 	area *area
 	flag *slot // its quality bit
 	// routed says that the gateway sets it. A read then never shows what a client wrote.
 	routed, refused bool
 	last            frame.Number
 	hasLast         bool
+	point
 	// writer is the connection that wrote it last, while it is good.
 	writer    *session
 	goodUntil frame.Time
@@ -53,12 +53,16 @@ type session struct {
 }
 
 func newBank(p *plan, host *sdk.Host) *bank {
-	b := &bank{plan: p, host: host, slots: make([]*slot, len(p.points))}
+	b := &bank{plan: p, host: host}
 	all, slots := slices.Clone(p.points), map[*point]*slot{}
 	for _, pt := range p.points {
 		if pt.quality != nil {
 			all = append(all, pt.quality)
 		}
+	}
+	b.slots = make([]slot, len(all))
+	for i, pt := range all {
+		slots[pt] = &b.slots[i]
 	}
 	for _, pt := range sortedByAddress(all) {
 		if b.units[pt.unit] == nil {
@@ -69,7 +73,7 @@ func newBank(p *plan, host *sdk.Host) *bank {
 			a = &area{first: pt.address}
 			b.units[pt.unit][pt.table] = a
 		}
-		slots[pt] = &slot{point: *pt, area: a, routed: pt.access == accessRead}
+		*slots[pt] = slot{point: *pt, area: a, routed: pt.access == accessRead}
 		more := max(pt.end()-a.first-len(a.stale), 0)
 		a.slots, a.stale, a.words = append(a.slots, slots[pt]), append(a.stale, make([]uint8, more)...), append(a.words, make([]byte, 2*more)...)
 	}
@@ -80,7 +84,7 @@ func newBank(p *plan, host *sdk.Host) *bank {
 	}
 	for i, pt := range p.points {
 		s, v := slots[pt], host.Value(i, host.Now()) // a device that was opened anew has values already
-		b.slots[i], s.flag, s.routed = s, slots[pt.quality], s.routed || v.Time != 0
+		s.flag, s.routed = slots[pt.quality], s.routed || v.Time != 0
 		b.show(s, v)
 	}
 	return b
@@ -124,7 +128,7 @@ func (b *bank) show(s *slot, v frame.Value) {
 func (b *bank) update(now frame.Time) {
 	for v := b.host.TakeValue(now); v != nil; v = b.host.TakeValue(now) {
 		b.slots[v.Index].routed = true
-		b.show(b.slots[v.Index], v.Value)
+		b.show(&b.slots[v.Index], v.Value)
 	}
 }
 

@@ -45,16 +45,18 @@ const (
 type point struct {
 	span
 	format
-	sdk.ValueInfo
-	index int
 	// bit is the place in a register, or -1 if the point has its addresses to itself.
 	bit           int
 	order         string
 	scale, offset float64
 	low, high     float64
-	access        string
-	onStale       string
-	preset        frame.Number
+
+	// A good value needs only what is above, which so fills few lines of the processor's cache.
+	sdk.ValueInfo
+	index   int
+	access  string
+	onStale string
+	preset  frame.Number
 	// quality is the bit that says whether the value is good, on a server.
 	quality *point
 	// period is how often a client reads it. timeout is how long a written one stays good on a server.
