@@ -64,12 +64,22 @@ func Float32(x float32) Number {
 func Decimal(x, offset float64) Number {
 	const digits, exactPowers = 14, 22
 	if largest := max(math.Abs(x), math.Abs(offset)); x != math.Trunc(x) && largest < 1e13 && largest > 0 {
-		if decimals := digits - 1 - int(math.Floor(math.Log10(largest))); decimals <= exactPowers {
+		if decimals := digits - 1 - magnitude(largest); decimals <= exactPowers {
 			power := math.Pow10(decimals)
 			x = math.Round(x*power) / power
 		}
 	}
 	return Float(x)
+}
+
+// magnitude returns the power of ten of x's first digit. It spares each value a logarithm.
+func magnitude(x float64) int {
+	_, bits := math.Frexp(x)
+	power := int(math.Floor(float64(bits) * (math.Ln2 / math.Ln10)))
+	if x < math.Pow10(power) {
+		return power - 1
+	}
+	return power
 }
 
 // Float returns the nearest float64.

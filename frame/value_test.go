@@ -103,3 +103,18 @@ func FuzzValuePayload(f *testing.F) {
 		}
 	})
 }
+
+func TestMagnitudeIsThatOfTheDecimalForm(t *testing.T) {
+	for power := -30; power <= 15; power++ {
+		ten := math.Pow10(power)
+		for _, x := range []float64{math.Nextafter(ten, 0), ten, 1.9 * ten, 5 * ten, 9.99 * ten} {
+			want := power
+			if x < ten {
+				want--
+			}
+			if got := magnitude(x); got != want {
+				t.Errorf("%v has the magnitude %d, want %d", x, got, want)
+			}
+		}
+	}
+}

@@ -53,7 +53,7 @@ func Driver() sdk.Driver {
 		{Name: "publish", Type: "string", Default: onChange, Help: "change, period (the default with a period), or all (each value that comes)"},
 		{Name: "period", Type: "duration", Help: "how often all values are published"},
 		{Name: "deadband", Type: "number", Default: "0", Help: `how far a value must move to count as changed; or a table, as { "Engine.Speed" = 10, "Oil.*" = 0.5 }`},
-		{Name: "batch_delay", Type: "duration", Default: "4ms", Help: "how long a value from a busy bus may wait for others, which saves processor time"},
+		{Name: "batch_delay", Type: "duration", Default: "10ms", Help: "how long a value from a busy bus may wait for others, which saves processor time"},
 		{Name: "qos", Type: "integer", Default: "0", Help: "0, or 1 to have the broker acknowledge each value"},
 		{Name: "retain", Type: "boolean", Default: "false", Help: "have the broker keep each value for later subscribers, even while the gateway is gone"},
 		{Name: "timeout", Type: "duration", Default: "3s", Help: "how long a set-point is good"},
@@ -103,7 +103,7 @@ func configure(c *sdk.Config) sdk.Plan {
 	p.readLogin(c.Table)
 	p.keepAlive = c.Duration("keep_alive", 10*time.Second, time.Second, time.Hour).Round(time.Second)
 	p.repeat = c.Duration("repeat", 250*time.Millisecond, time.Millisecond, time.Hour)
-	p.batchDelay = c.Duration("batch_delay", 4*time.Millisecond, 0, sdk.MaxBatchDelay)
+	p.batchDelay = c.Duration("batch_delay", 10*time.Millisecond, 0, sdk.MaxBatchDelay)
 	p.readPublishing(c.Table)
 	timeout, values := c.Duration("timeout", 3*time.Second, 10*time.Millisecond, day), c.Table.Table("value")
 	for _, name := range values.Keys() { // not Named, as a value's name may be any text

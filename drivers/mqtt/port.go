@@ -18,8 +18,6 @@ const (
 	firstRedial, lastRedial = 100 * time.Millisecond, 10 * time.Second
 	// stableAfter is how long a connection must have lasted for the next try to come quickly.
 	stableAfter = 5 * time.Second
-	// writeEvery gathers the values of a busy bus into few writes. A lone value does not wait.
-	writeEvery = 4 * time.Millisecond
 	// maxUnacknowledged bounds the values that are under way with QoS 1.
 	maxUnacknowledged = 2048
 	// topicsPerSubscribe is what the strictest brokers allow.
@@ -44,7 +42,6 @@ type port struct {
 	redialIn time.Duration
 
 	out, spare []byte
-	writeAt    frame.Time
 	// pingedAt is when the ping went that is not answered yet, or 0.
 	pingAt, pingedAt frame.Time
 	lastID           uint16
@@ -68,10 +65,7 @@ func (p *port) Poll(now frame.Time) (frame.Time, error) {
 	if p.conn == nil || p.conn.writing || len(p.out) == 0 {
 		return next, nil
 	}
-	if now < p.writeAt && p.hasRoom() {
-		return min(next, p.writeAt), nil
-	}
-	p.conn.writing, p.writeAt = true, now.Add(writeEvery)
+	p.conn.writing = true
 	p.conn.writes <- p.out
 	p.out, p.spare = p.spare[:0], p.out
 	return next, nil

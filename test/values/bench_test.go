@@ -1,8 +1,6 @@
 package values
 
 import (
-	"bufio"
-	"bytes"
 	"encoding/binary"
 	"fmt"
 	"io"
@@ -21,10 +19,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fieldgw/fieldgw/core/config"
-	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/core/router"
 	"github.com/fieldgw/fieldgw/drivers"
-	"github.com/fieldgw/fieldgw/drivers/virtual"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/testkit/need"
 	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
@@ -159,10 +155,10 @@ func (d *directPort) SetLastFrame(_, slot int, f *frame.Frame) { d.Runner.SetLas
 func (d *directPort) Withdraw(_ int, watch uint8)              { d.Runner.Withdraw(watch) }
 func (d *directPort) SetOwnPorts(int, []byte)                  {}
 
-// BenchmarkCostOfAValue takes values from CAN frames through the router and the SDK into a Modbus
+// BenchmarkCostInOneThread takes values from CAN frames through the router and the SDK into a Modbus
 // server's registers, each ten times a second and with a safe value. It uses one thread and a virtual clock, so that no
 // system call hides a cost that grows with their number.
-func BenchmarkCostOfAValue(b *testing.B) {
+func BenchmarkCostInOneThread(b *testing.B) {
 	const turns, framesPerTurn, period = 20, 20000, 100 * time.Millisecond
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
@@ -213,81 +209,3 @@ func (deaf) Watch(int, sdk.Events) {}
 func (deaf) Ready(int) sdk.Events  { return 0 }
 func (deaf) Wake()                 {}
 
-// frameTime is the shortest that a frame of 8 bytes takes at 1 Mbit/s.
-const frameTime = 111 * time.Microsecond
-
-// BenchmarkSaturatedBus sends each frame at its own time, and counts the processor time of all
-// the gateway's processes. For MQTT it counts the values that reach the broker.
-func BenchmarkSaturatedBus(b *testing.B) {
-	const frames = 45000
-	for _, c := range []struct {
-		driver string
-		values int
-		inCore bool
-	}{{"modbus", 1000, false}, {"modbus", 10000, false}, {"mqtt", 1000, false}, {"mqtt", 10000, false}, {"mqtt", 1000, true}} {
-		b.Run(fmt.Sprintf("%s/%d/in_core=%v", c.driver, c.values, c.inCore), func(b *testing.B) {
-			p := planttest.New(b)
-			var published atomic.Int64
-			if c.driver == "mqtt" {
-				countPublished(b, p.Address("127.0.0.1:1"), &published)
-			}
-			g := p.Run("g", strings.Replace(plantConfig(c.values, c.driver, "127.0.0.1:1"), "[port.out]", fmt.Sprintf("in_core = %v\n[port.out]", c.inCore), 1))
-			g.Until("the port", func(s *gateway.Status) bool { return s.Port("out").State == sdk.Up })
-			device, err := virtual.Join(p.Path("can.bus"))
-			must(b, err)
-			defer device.Close()
-			runtime.LockOSThread()
-			defer runtime.UnlockOSThread()
-			must(b, unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0))
-			pids := processesOf(g)
-			started, before, f := frame.Now(), processorTime(pids...), new(frame.Frame)
-			for n := range frames {
-				at := unix.NsecToTimespec(int64(started.Add(time.Duration(n) * frameTime)))
-				_ = unix.ClockNanosleep(unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, &at, nil) // a signal only makes it early
-				nthFrame(f, n, c.values)
-				must(b, device.Send(*f))
-			}
-			status := g.Until("the last frame", func(s *gateway.Status) bool {
-				return s.Port("bus").In.Frames >= frames && s.Port("out").Out.Queued == 0
-			})
-			b.ReportMetric(100*float64(processorTime(pids...)-before)/float64(frame.Now().Sub(started)), "%core")
-			lost := status.Port("out").Out.Dropped.Total() + signalsPerFrame*status.Port("bus").In.Dropped.Total()
-			if c.driver == "mqtt" {
-				for last := int64(-1); last != published.Load(); time.Sleep(time.Second) {
-					last = published.Load()
-				}
-				lost = uint64(frames*signalsPerFrame - published.Load())
-			}
-			b.ReportMetric(float64(lost), "values-lost")
-			b.ReportMetric(0, "ns/op")
-		})
-	}
-}
-
-// countPublished is a broker that only counts the good values, so that its own speed is not measured.
-func countPublished(b *testing.B, address string, count *atomic.Int64) {
-	listener, err := net.Listen("tcp", address)
-	must(b, err)
-	b.Cleanup(func() { _ = listener.Close() })
-	go func() {
-		conn, err := listener.Accept()
-		if err != nil {
-			return
-		}
-		defer conn.Close()
-		answers := map[byte]string{0x10: "\x20\x02\x00\x00", 0xC0: "\xD0\x00"} // to CONNECT and PINGREQ
-		for input := bufio.NewReaderSize(conn, 1<<20); ; {
-			kind, _ := input.ReadByte()
-			length, err := binary.ReadUvarint(input)
-			if err != nil {
-				return
-			}
-			if packet, _ := input.Peek(int(length)); bytes.Contains(packet, []byte(`"good"`)) {
-				count.Add(1)
-			} else if answers[kind] != "" {
-				_, _ = io.WriteString(conn, answers[kind])
-			}
-			_, _ = input.Discard(int(length))
-		}
-	}()
-}

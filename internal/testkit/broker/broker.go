@@ -141,6 +141,18 @@ func (b *Broker) Subscribe(filter string) *Subscriber {
 	return s
 }
 
+// Count returns how many of the lines that Await has not removed hold the part.
+func (s *Subscriber) Count(part string) (count int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, line := range s.lines {
+		if strings.Contains(line, part) {
+			count++
+		}
+	}
+	return count
+}
+
 // Await waits for a line, "TOPIC PAYLOAD", that holds all the parts. It removes and returns the lines up to that one.
 func (s *Subscriber) Await(parts ...string) (lines []string) {
 	s.t.Helper()
