@@ -46,6 +46,7 @@ func (h *Host) pauseReading(now frame.Time) frame.Time {
 		return frame.Never
 	}
 	p.paused = drained
+	h.Count("read_pauses", 1)
 	h.env.Waiter.Watch(drained-1, 0)
 	return now.Add(p.length)
 }

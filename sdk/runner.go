@@ -125,7 +125,10 @@ func (r *Runner) classify(f *frame.Frame, now frame.Time) {
 		h.status.TxDropped["no_class"]++
 		return
 	}
-	if f.Has(frame.State) && h.values == nil {
+	if h.values != nil {
+		v := f.Value()
+		h.values.inSet = v.More && v.Quality == frame.Good // a safe value never waits
+	} else if f.Has(frame.State) {
 		r.noteState(f, now)
 	}
 	h.ClassQueue(f.Peer, class).push(f, now)

@@ -28,6 +28,8 @@ const (
 	In    Direction = "in"  // the port delivers it
 	Out   Direction = "out" // the port takes it
 	InOut Direction = "both"
+	// Either is for a server's value that its clients write, unless a route sets it; see PortSpec.Targets.
+	Either Direction = "either"
 )
 
 // ValueInfo declares one named value of a port whose bus is frame.Values. A config calls it
@@ -61,6 +63,10 @@ type portValues struct {
 	last      *TakenValue
 	lapses    due.List
 	unsettled *Outgoing
+	// inSet says that the last value in the queue has more to follow. The port gets none before
+	// they have come, or before setWait is over, which is 0 until it has asked.
+	inSet   bool
+	setWait frame.Time
 }
 
 type givenValue struct {
@@ -166,11 +172,24 @@ func (h *Host) FlushValues() {
 	p.waiting = p.waiting[:0]
 }
 
-const shortestRepeat = 20 * time.Millisecond
+const (
+	shortestRepeat = 20 * time.Millisecond
+	// longestSetWait is for a set whose last value was lost, or filtered.
+	longestSetWait = 5 * time.Millisecond
+)
+
+// awaitsSet keeps a port from serving or writing one half of a set that comes in two batches.
+func (p *portValues) awaitsSet(now frame.Time) bool {
+	if p.inSet && p.setWait == 0 {
+		p.setWait = now.Add(longestSetWait)
+	}
+	return p.inSet && now < p.setWait
+}
 
 // TakeValue returns the next value that has come for the port, or has turned Bad because it
 // did not come again in time, or nil. A port that takes values calls it in every Poll until it
-// returns nil, and does not use Host.Queue. The frame counts as sent, unless Drop is called.
+// returns nil, and does not use Host.Queue. Values that belong together come in one Poll.
+// The frame counts as sent, unless Drop is called.
 func (h *Host) TakeValue(now frame.Time) *TakenValue {
 	p, queue := h.values, h.Queue()
 	p.settle()
@@ -183,6 +202,9 @@ func (h *Host) TakeValue(now frame.Time) *TakenValue {
 			v.Quality, v.Repeat = frame.Bad, false
 			return v
 		}
+	}
+	if queue.Len() > 0 && p.awaitsSet(now) {
+		return nil
 	}
 	for o := queue.Take(now); o != nil; o = queue.Take(now) {
 		key := maphash.Bytes(nameSeed, o.ValueKey())
@@ -202,6 +224,7 @@ func (h *Host) TakeValue(now frame.Time) *TakenValue {
 		p.lapses.Set(v.Index, v.Deadline.Add(1))
 		return v
 	}
+	p.setWait = 0
 	return nil
 }
 
@@ -259,11 +282,14 @@ func (h *Host) pollValues(now frame.Time) frame.Time {
 	}
 	h.FlushValues()
 	// While the port keeps up, it sees every change, also of a value that came twice in one batch.
-	h.Queue().keepsAll = h.Queue().Len() == 0
-	if lapse := p.lapses.Next(); lapse > now { // else the port is not taking values just now
-		return min(lapse, p.repeats.Next())
+	h.Queue().keepsAll = h.Queue().Len() == 0 || h.Queue().keepsAll && now < p.setWait
+	next := p.repeats.Next()
+	for _, at := range [...]frame.Time{p.lapses.Next(), p.setWait} {
+		if at > now { // else the port is not taking values just now
+			next = min(next, at)
+		}
 	}
-	return p.repeats.Next()
+	return next
 }
 
 // withdrawValues is for a port that has closed.

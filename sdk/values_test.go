@@ -162,3 +162,30 @@ func TestFinishMarksValuesBadAndBringsTheSafeOnes(t *testing.T) {
 	b.run(0)
 	b.expect("0 took #2 1500 good", "0 took #3 900 good", "0 took #3 900 bad", "0 took #2 0 substitute")
 }
+
+func TestAPortTakesASetOfValuesWhole(t *testing.T) {
+	b := newValueBench(t, false)
+	b.send("p.rpm=1,more", time.Hour)
+	b.run(time.Millisecond)
+	b.send("Engine.Speed=2", time.Hour)
+	b.send("p.rpm=3,more", time.Hour)
+	b.run(time.Millisecond)
+	b.send("Engine.Speed=4", time.Hour)
+	b.run(time.Millisecond)
+	b.expect("2 took #2 1 good", "2 took #3 2 good", "2 took #2 3 good", "2 took #3 4 good")
+
+	b.send("p.rpm=5,more", time.Hour) // the rest is lost
+	b.run(10 * time.Millisecond)
+	b.send("p.rpm=0,quality=substitute,more", time.Hour)
+	b.run(time.Millisecond)
+	b.expect("8 took #2 5 good", "13 took #2 0 substitute")
+
+	for range 6 { // no poll ever falls between two sets
+		b.send("Engine.Speed=6", time.Hour)
+		b.send("p.rpm=6,more", time.Hour)
+		b.run(time.Millisecond)
+	}
+	if len(b.seen) == 0 {
+		t.Error("the port gets nothing")
+	}
+}

@@ -51,6 +51,10 @@ func (r *reader) readRoute(t *sdk.Table) *Route {
 		t.Warnf("steps", `"convert" turns a state into events, with no safe value: when the source stops, nothing more is sent, and the receiver keeps the last value. `+
 			`If a machine acts on it, use a "signals" step with on_timeout = "zero", or a [notify] with quiet. If not, add on_timeout = "stop" to the step`)
 	}
+	if signal := pipeline.LeavesLastSetPoint(route.Steps); signal != "" && !t.Failed() {
+		t.Warnf("steps", `%s has no safe value: when its named value times out, nothing more is sent, and the receiver keeps the last value. `+
+			`If a machine acts on it, add on_timeout = "zero" or a preset to the step. If not, add on_timeout = "stop"`, signal)
+	}
 	if len(route.Steps) > 0 {
 		route.Fingerprint = fingerprint(r.prints.of(reflect.ValueOf(route.Steps)), from.prints, to.prints, route.MaxAge,
 			t.Value("from"), t.Value("to"), t.Value("match"), t.Value("steps"))

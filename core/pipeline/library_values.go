@@ -90,8 +90,8 @@ func (l *Library) addValue(set *valueSet, info sdk.ValueInfo, ports []string) er
 		return fmt.Errorf("the name and the unit of the value %.80q must have at most %d bytes, and the name at least one", info.Name, frame.MaxValueText)
 	case set.values[info.Name] != nil:
 		return fmt.Errorf("two values are named %.80q", info.Name)
-	case !slices.Contains([]sdk.Direction{sdk.In, sdk.Out, sdk.InOut}, info.Direction):
-		return fmt.Errorf("the driver gives the value %.80q the direction %.20q; it must be in, out or both", info.Name, info.Direction)
+	case !slices.Contains([]sdk.Direction{sdk.In, sdk.Out, sdk.InOut, sdk.Either}, info.Direction):
+		return fmt.Errorf("the driver gives the value %.80q the direction %.20q; it must be in, out, both or either", info.Name, info.Direction)
 	}
 	name := frame.ValueName{Message: set.name, Name: info.Name}
 	v := &namedValue{ValueInfo: info, set: set}

@@ -60,6 +60,8 @@ type input struct {
 	timeout       time.Duration // 0: until the source's deadline
 	onTimeout     string
 	substitute    uint64 // for zero, preset and not_available
+	// stopsUnsaid is set for a named value whose on_timeout the config leaves at "stop".
+	stopsUnsaid bool
 	validity
 
 	condition condition

@@ -179,6 +179,7 @@ func (r *translationReader) readInput(t *sdk.Table, key string, options *sdk.Tab
 			in.onTimeout = quietPreset
 		}
 		in.onTimeout = readOnTimeout(options, in.onTimeout)
+		in.stopsUnsaid = m != nil && m.value != nil && in.onTimeout == quietStop && !r.timeoutStated && !options.Has("on_timeout")
 	}
 	r.readValidity(options, m, in)
 	switch in.substitute, _ = to.Encode(0); {

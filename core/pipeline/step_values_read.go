@@ -293,6 +293,22 @@ func ValuesMade(steps []Step) (names []frame.ValueName, made bool) {
 	return names, made
 }
 
+// ValuesRead returns the full names of the named values that the steps take as sources.
+func ValuesRead(steps []Step) (names []string) {
+	for _, step := range steps {
+		if t := translationOf(step); t != nil {
+			for _, sources := range t.sources {
+				for _, s := range sources {
+					if s.value != nil {
+						names = append(names, s.Name)
+					}
+				}
+			}
+		}
+	}
+	return names
+}
+
 // SendsOnlyByTheClock reports whether the last step that makes frames sends them on a cycle alone.
 func SendsOnlyByTheClock(steps []Step) (cyclic bool) {
 	for _, step := range steps {

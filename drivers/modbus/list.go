@@ -149,10 +149,20 @@ func (l *registerList) keys(row []string, plainAddresses bool) (name string, key
 			keys[column] = number(cell)
 		}
 	}
-	if strings.HasPrefix(strings.TrimSpace(row[0]), "#") || len(keys) == 0 {
+	if len(keys) == 0 {
 		return "", nil, nil
 	}
 	return name, keys, resolvePlace(keys, plainAddresses)
+}
+
+// hasAddress reports whether a cell that gives the place starts with a digit.
+func (l *registerList) hasAddress(row []string) bool {
+	for i, cell := range row[:min(len(row), len(l.columns))] {
+		if slices.Contains(placeColumns, strings.TrimSuffix(l.columns[i], " in hex")) && strings.IndexFunc(strings.TrimSpace(cell), unicode.IsDigit) == 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // number returns the cell as TOML would give it, or as text if it is no number.
@@ -216,6 +226,7 @@ func (p *plan) readList(t *sdk.Table) {
 		return
 	}
 	first, faults := len(p.points), 0
+	var commented []int // lines that would be values without their #
 	for faults < maxListErrors && len(p.points) <= sdk.MaxValues {
 		row, err := list.Read()
 		if errors.Is(err, io.EOF) {
@@ -225,10 +236,20 @@ func (p *plan) readList(t *sdk.Table) {
 			return
 		}
 		line, _ := list.FieldPos(0)
+		if cell, isComment := strings.CutPrefix(strings.TrimSpace(row[0]), "#"); isComment {
+			if list.hasAddress(append([]string{cell}, row[1:]...)) {
+				commented = append(commented, line)
+			}
+			continue
+		}
 		for _, problem := range p.addRow(list, row) {
 			t.Errorf(key, "%s:%d: %v", file, line, problem)
 			faults++
 		}
+	}
+	if len(commented) > 0 {
+		t.Warnf(key, "%s:%d: the row starts with #, so it is ignored, although it has an address (%d such rows in all). If it is a value, remove the #; if not, delete the row",
+			file, commented[0], len(commented))
 	}
 	added := p.points[first:]
 	if len(added) == 0 && faults == 0 {

@@ -65,7 +65,7 @@ var lists = map[string]string{
 	"Windows-1252": strings.ReplaceAll(plainList, "°", "\xB0"),
 	"old Mac":      strings.TrimSpace(strings.ReplaceAll(plainList, "\n", "\r")),
 	"German":       "sep=;\nName;Table;Adresse;Data Type;Factor;Units;Remark\nL1/N, mean;Input Register;0;REAL;;V;\"two\nlines\"\nheat;Holding;0x0A;INT;0,1;°C;\npump;Coil;2;BOOL;;;\n",
-	"manual":       "Meter X, registers\n\nTag\tFunction code\tRegister\tAddress (hex)\tFormat\tMultiplier\tUnit\nMeasured\nL1/N, mean\t04\t300001\t0000\tFloat32\t1\tV\n# a note\t\t\t\t\t\tx\nheat\t3\t4x0011\t000A\tint16\t0.1\t°C\npump\t1\t3\t0002\t-\t-\t-\n",
+	"manual":       "Meter X, registers\n\nTag\tFunction code\tRegister\tAddress (hex)\tFormat\tMultiplier\tUnit\nMeasured\nL1/N, mean\t04\t300001\t0000\tFloat32\t1\tV\n# a note\t\t\t\t\t\tx\tand more\nheat\t3\t4x0011\t000A\tint16\t0.1\t°C\npump\t1\t3\t0002\t-\t-\t-\n",
 	"with blanks":  "name, table, address, type, scale, unit\n\"L1/N, mean\", input, 30001, f32, 1, V\nheat , holding , 40011 , i16 , 0.1 , °C\npump, coil, 2\n",
 }
 
@@ -95,6 +95,8 @@ func TestAFaultyListIsRefusedWithItsLine(t *testing.T) {
 		"name,register\na,40001\na,40002\n":               "list.csv:3: there is another value",
 		"name,register\n\"a\nb\",40001\n":                 `list.csv:2: "a\nb" holds a line break`,
 		"name,register,unit\na,40001,k\tW\n":              `"k\tW" holds a line break, a tab`,
+		"name,register\na,40001\n#1 pump,40002\n":         "list.csv:3: the row starts with #, so it is ignored",
+		"register,name\n40001,a\n#40002,b\n":              "list.csv:3: the row starts with #, so it is ignored",
 		"name,register\n,40001\n":                         "needs a name",
 		"name,register,scale\na,40001,0,1\n":              "more cells than the header",
 		"name,register,scale\na,40001,\"1,000\"\n":        "a thousands separator",

@@ -158,6 +158,8 @@ func (p *plan) readAccess(t *sdk.Table, pt *point) {
 		pt.access = accessRead
 	}
 	switch {
+	case pt.access == "" && p.server:
+		pt.Direction = sdk.Either
 	case pt.access != accessRead && pt.access != accessWrite:
 		pt.Direction = sdk.InOut
 	case p.server == (pt.access == accessRead):

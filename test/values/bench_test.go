@@ -208,4 +208,3 @@ type deaf struct{}
 func (deaf) Watch(int, sdk.Events) {}
 func (deaf) Ready(int) sdk.Events  { return 0 }
 func (deaf) Wake()                 {}
-

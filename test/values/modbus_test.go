@@ -181,7 +181,7 @@ func TestValuesCrossALinkAndBecomeGauges(t *testing.T) {
 	far := p.Run("far", `
 		gateway.name = "far"
 		port.radio = { driver = "wlan", insecure = true, listen = "127.0.0.1:2", peer.near.address = "127.0.0.1:1" }
-		port.scada = { driver = "modbus", role = "server", listen = "127.0.0.1:5020", timeout = "1h", value = { "Engine.Speed".input = 0, mode.holding = 0 } }
+		port.scada = { driver = "modbus", role = "server", listen = "127.0.0.1:5020", timeout = "1h", value = { "Engine.Speed".input = 0, mode = { holding = 0, access = "write" } } }
 		route.up = { from = "radio", to = "scada" }
 		route.down = { from = "scada", to = "radio" }`)
 	_, port, _ := net.SplitHostPort(p.Address("127.0.0.1:5020"))
