@@ -17,8 +17,12 @@ type declaredPlan struct {
 	info        sdk.PortInfo
 }
 
-// standIn returns the port's setup with a plan that can be simulated, if it is a plugin's and declares enough.
+// standIn returns the port's setup with a plan that can be simulated, if it has named values, or is a
+// plugin's and declares enough.
 func standIn(port *config.Port) *sdk.Setup {
+	if port.Setup.Info.Bus == frame.Values {
+		return sinkFor(port)
+	}
 	setup := *port.Setup
 	if setup.Plan == nil && setup.Info.Bus == frame.CAN && setup.Info.Timing != nil {
 		setup.Plan = declaredPlan{name: port.Name, info: setup.Info}

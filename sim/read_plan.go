@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/fieldgw/fieldgw/core/config"
+	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/sdk"
 	"github.com/fieldgw/fieldgw/sdk/medium"
 )
@@ -45,7 +46,9 @@ func (s *Scenario) readPlan(t *tree) (*plan, config.Problems) {
 		r.readMedium(t)
 	}
 	for _, port := range r.ports {
-		if port.medium == nil && !root.Table("medium").Failed() {
+		if port.medium == nil && port.isSink() {
+			r.placeSink(port)
+		} else if port.medium == nil && !root.Table("medium").Failed() {
 			port.table.Errorf("", "%s is on no medium; add it to the ports of a [medium.NAME]", port.name)
 		}
 	}
@@ -178,7 +181,7 @@ func (r *reader) addPort(t *sdk.Table, name string, port *config.Port) *portPlan
 		t.Errorf("", "%s cannot be simulated: the driver %s is a plugin, which needs a CAN port that declares its timing", name, port.Driver)
 	} else if p.spec.Kind == "" {
 		t.Errorf("", "%s cannot be simulated: with these options the driver %s runs on no medium that is modelled", name, port.Driver)
-	} else if host := hostNameIn(port.Spec.Options); host != "" && p.spec.Kind == medium.UDP {
+	} else if host := hostNameIn(port.Spec.Options); host != "" && p.spec.Kind == medium.UDP && setup.Info.Bus != frame.Values {
 		t.Errorf("", "%s has the address %.80q; a simulation resolves no names, so give the IP address", name, host)
 	} else {
 		p.setup = setup

@@ -187,6 +187,9 @@ func (w *world) result() Run {
 		run.Groups = append(run.Groups, row)
 	}
 	for _, plan := range w.plan.media {
+		if plan.hidden {
+			continue
+		}
 		m := w.mediumResult(plan)
 		m.Overloaded = m.Use > fullUse && run.Total.Lost+run.Total.Late > 0
 		run.Media = append(run.Media, m)

@@ -71,6 +71,7 @@ type mediumPlan struct {
 	bitrate    int
 	// uncertain says that a port has errors, so that nothing more is held against the medium.
 	uncertain bool
+	hidden    bool
 	// install gives a medium its model. Only a CAN bus calls heard.
 	install func(m *media.Medium, heard func(*frame.Frame, media.Tag))
 }

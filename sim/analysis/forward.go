@@ -125,7 +125,7 @@ func (p *plant) queue(g *gateway, kind string, rule *config.Rule, to config.Endp
 	on := g.segments[to.Port]
 	s := &stream{
 		frame: made.Frame, on: on, parent: parent, queued: true, rule: g.ruleName(kind, rule), maxAge: rule.MaxAge, origin: g,
-		transit: g.Library.Timing.GatewayDelay + on.remoteness(),
+		transit: g.Library.Timing.GatewayDelay + on.remoteness() + on.info.BatchDelay(),
 	}
 	s.frame.Peer, s.frame.Order = to.Peer, cmp.Or(rule.Order, s.frame.Order)
 	if parent != nil {

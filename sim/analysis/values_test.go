@@ -25,3 +25,17 @@ func TestNamedValuesGiveNoFalseGuarantee(t *testing.T) {
 		t.Errorf("a cycle has a bound: %v", r.Paths)
 	}
 }
+
+func TestABoundIncludesTheBatchDelay(t *testing.T) {
+	for delay, fits := range map[string]bool{"0s": true, "4ms": false} {
+		r := analyse(t, `
+			port.bus   = { driver = "socketcan", interface = "can0", bitrate = 500000 }
+			port.scada = { driver = "modbus", role = "server", batch_delay = "`+delay+`", value."E.s".input = 0 }
+			analysis.port.scada.delay = "1ms"
+			message.E = { id = 1, length = 1, cycle = "10ms", deadline = "5ms", ports = "bus", signal.s = { at = 0, bits = 8 } }
+			route.up  = { from = "bus", to = "scada", steps = [{ op = "values", select = "*" }] }`)
+		if r.OK != fits {
+			t.Errorf("batch_delay = %s: %v", delay, r.Paths)
+		}
+	}
+}
