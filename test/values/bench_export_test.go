@@ -92,17 +92,22 @@ func BenchmarkSaturatedBus(b *testing.B) {
 			p := planttest.New(b)
 			var arrived func() int
 			if address := p.Address("127.0.0.1:1"); strings.HasPrefix(c.name, "mosquitto") {
-				subscriber := broker.Run(b, address).Subscribe("fieldgw/#")
+				// By default, mosquitto itself drops what a subscriber is slow to take.
+				subscriber := broker.Run(b, address, "max_queued_messages 0").Subscribe("fieldgw/#")
 				arrived = func() int { return subscriber.Count(`"good"`) }
 			} else if c.driver == "mqtt" {
 				arrived = countPublished(b, address)
 			}
 			e := startExport(b, p, c.values, strings.Replace(plantConfig(c.values, c.driver, "127.0.0.1:1"), "[port.out]\n", c.tables+"[port.out]\n"+c.options, 1))
 			e.feed(5*time.Second, frameTime)
-			lost := int(e.dropped())
+			dropped := int(e.dropped())
+			lost := dropped
 			for last := -1; arrived != nil && last != arrived(); time.Sleep(time.Second) {
 				last = arrived()
 				lost = e.frames*signalsPerFrame - last
+			}
+			if lost > dropped {
+				b.Errorf("%d values did not arrive, but the gateway has counted only %d", lost, dropped)
 			}
 			b.ReportMetric(100*float64(e.used)/float64(e.took), "%core")
 			b.ReportMetric(float64(lost), "values-lost")
