@@ -101,16 +101,9 @@ func tidy(name string) string { return strings.Join(strings.Fields(name), " ") }
 
 // listParameters names each as a config must: "name#2" is the second of that name.
 func listParameters(block *gsd.Block) []listedParameter {
-	list, total, seen := []listedParameter{}, map[string]int{}, map[string]int{}
-	for _, f := range block.Fields {
-		total[strings.ToLower(tidy(f.Name))]++
-	}
-	for _, f := range block.Fields {
-		p := listedParameter{Name: tidy(f.Name), Default: f.Default, Min: f.Min, Max: f.Max, Allowed: f.Allowed}
-		if key := strings.ToLower(p.Name); total[key] > 1 {
-			seen[key]++
-			p.Name = fmt.Sprintf("%s#%d", p.Name, seen[key])
-		}
+	list, names := []listedParameter{}, block.FieldNames()
+	for i, f := range block.Fields {
+		p := listedParameter{Name: names[i], Default: f.Default, Min: f.Min, Max: f.Max, Allowed: f.Allowed}
 		for _, choice := range f.Choices {
 			if f.Set(slices.Clone(block.Constant), choice.Value) != nil { // vendors share one list among parameters
 				continue

@@ -161,15 +161,29 @@ func (d *Device) ModulesOf(cfg []byte) (modules []*Module, ambiguous bool) {
 // ModuleNames returns the name by which Module finds each: with "#2" behind it if it is the second
 // of that name.
 func (d *Device) ModuleNames() map[*Module]string {
-	names, total, seen := map[*Module]string{}, map[string]int{}, map[string]int{}
-	for _, m := range d.Modules {
-		total[fold(m.Name)]++
+	names := map[*Module]string{}
+	for i, name := range distinctNames(len(d.Modules), func(i int) string { return d.Modules[i].Name }) {
+		names[d.Modules[i]] = name
 	}
-	for _, m := range d.Modules {
-		key := fold(m.Name)
-		if names[m] = strings.Join(strings.Fields(m.Name), " "); total[key] > 1 {
+	return names
+}
+
+// FieldNames is ModuleNames for the block's fields, in their order.
+func (b *Block) FieldNames() []string {
+	return distinctNames(len(b.Fields), func(i int) string { return b.Fields[i].Name })
+}
+
+// distinctNames is the reverse of find.
+func distinctNames(count int, nameAt func(int) string) []string {
+	names, total, seen := make([]string, count), map[string]int{}, map[string]int{}
+	for i := range count {
+		total[fold(nameAt(i))]++
+	}
+	for i := range count {
+		key := fold(nameAt(i))
+		if names[i] = strings.Join(strings.Fields(nameAt(i)), " "); total[key] > 1 {
 			seen[key]++
-			names[m] += fmt.Sprintf("#%d", seen[key])
+			names[i] += fmt.Sprintf("#%d", seen[key])
 		}
 	}
 	return names
