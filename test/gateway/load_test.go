@@ -7,29 +7,10 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/fieldgw/fieldgw/core/gateway"
 	"github.com/fieldgw/fieldgw/frame"
 	"github.com/fieldgw/fieldgw/internal/testkit/planttest"
 )
-
-// processorTime is that of the core and all its drivers, with the kernel's work for them.
-func processorTime(b *testing.B, s *gateway.Status) (total time.Duration) {
-	pids := map[int]bool{s.PID: true}
-	for _, p := range s.Ports {
-		pids[p.PID] = true
-	}
-	for pid := range pids {
-		const schedulerClock = 2 // as clock_getcpuclockid makes it
-		var t unix.Timespec
-		if err := unix.ClockGettime(int32(^pid<<3|schedulerClock), &t); err != nil {
-			b.Fatal(err)
-		}
-		total += time.Duration(t.Nano())
-	}
-	return total
-}
 
 func passed(s *gateway.Status) (in, all uint64) {
 	for _, p := range s.Ports {
@@ -65,9 +46,9 @@ func BenchmarkRecordingEightSaturatedBuses(b *testing.B) {
 				b.Fatal(err)
 			}
 			awaitRecorders(b, p, "the reload", func(r []recorderReport) bool { return len(r) == with })
-			before, f := g.Now(), frame.Frame{Bus: frame.CAN, Data: make([]byte, 8)}
+			pids, before, f := g.PIDs(), g.Now(), frame.Frame{Bus: frame.CAN, Data: make([]byte, 8)}
 			inBefore, allBefore := passed(before)
-			began, start := processorTime(b, before), time.Now()
+			began, start := planttest.ProcessorTime(b, pids...), time.Now()
 			for ms := range spell {
 				time.Sleep(time.Until(start.Add(time.Duration(ms) * time.Millisecond)))
 				for n := range buses * perMillisecond {
@@ -83,7 +64,7 @@ func BenchmarkRecordingEightSaturatedBuses(b *testing.B) {
 				in, all = passed(g.Now())
 				return with == 0 || r[0].Recorded+r[0].Missed == all-allBefore
 			})
-			took[with], frames[with] = took[with]+processorTime(b, before)-began, frames[with]+in-inBefore
+			took[with], frames[with] = took[with]+planttest.ProcessorTime(b, pids...)-began, frames[with]+in-inBefore
 			for _, r := range awaitRecorders(b, p, "a report", func([]recorderReport) bool { return true }) {
 				missed += r.Missed
 			}

@@ -52,8 +52,8 @@ func (e *export) feed(length, gap time.Duration) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	must(e.b, unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0))
-	pids := processesOf(e.g)
-	started, before, f := frame.Now(), processorTime(pids...), new(frame.Frame)
+	pids := e.g.PIDs()
+	started, before, f := frame.Now(), planttest.ProcessorTime(e.b, pids...), new(frame.Frame)
 	for due := time.Duration(0); due < length; due, e.frames = due+gap, e.frames+1 {
 		at := unix.NsecToTimespec(int64(started.Add(due)))
 		_ = unix.ClockNanosleep(unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, &at, nil) // a signal only makes it early
@@ -63,7 +63,7 @@ func (e *export) feed(length, gap time.Duration) {
 	e.g.Until("the last frame", func(s *gateway.Status) bool {
 		return s.Port("bus").In.Frames >= uint64(e.frames) && s.Port("out").Out.Queued == 0
 	})
-	e.used, e.took = e.used+processorTime(pids...)-before, e.took+frame.Now().Sub(started)
+	e.used, e.took = e.used+planttest.ProcessorTime(e.b, pids...)-before, e.took+frame.Now().Sub(started)
 }
 
 // dropped returns how many values the gateway has counted as lost.

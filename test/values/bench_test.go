@@ -5,11 +5,8 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
 	"os/exec"
-	"path/filepath"
 	"runtime"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -31,30 +28,6 @@ import (
 // Each benchmark has a length of its own. Run them with -benchtime 1x.
 
 const signalsPerFrame = 4
-
-// processorTime returns what the threads of the processes have used.
-func processorTime(pids ...int) (used time.Duration) {
-	for _, pid := range pids {
-		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", pid))
-		for _, thread := range threads {
-			text, _ := os.ReadFile(thread) // one that has ended used little
-			first, _, _ := strings.Cut(string(text), " ")
-			nanos, _ := strconv.ParseInt(first, 10, 64)
-			used += time.Duration(nanos)
-		}
-	}
-	return used
-}
-
-func processesOf(g *planttest.Gateway) []int {
-	pids := []int{g.PID()}
-	for _, port := range g.Now().Ports {
-		if port.PID != g.PID() && port.PID != 0 {
-			pids = append(pids, port.PID)
-		}
-	}
-	return pids
-}
 
 // plantConfig exports so many signals of a CAN bus by the port "out".
 func plantConfig(values int, driver, address string) string {
@@ -99,7 +72,7 @@ func BenchmarkServerReads(b *testing.B) {
 		nthFrame(f, n, registers)
 		must(b, g.Receive(b.Context(), "bus", f.String()))
 	}
-	pids := [][]int{processesOf(g), {theirs.Process.Pid}}
+	pids := [][]int{g.PIDs(), {theirs.Process.Pid}}
 	var conns [2][clients]net.Conn
 	for server := range conns {
 		for i := range clients {
@@ -113,7 +86,7 @@ func BenchmarkServerReads(b *testing.B) {
 	var reads [2]atomic.Int64
 	var took, used [2]time.Duration
 	for n := range 2 * turns {
-		server, started, before := n%2, time.Now(), processorTime(pids[n%2]...)
+		server, started, before := n%2, time.Now(), planttest.ProcessorTime(b, pids[n%2]...)
 		var all sync.WaitGroup
 		for _, conn := range conns[server] {
 			all.Go(func() {
@@ -130,7 +103,7 @@ func BenchmarkServerReads(b *testing.B) {
 			})
 		}
 		all.Wait()
-		took[server], used[server] = took[server]+time.Since(started), used[server]+processorTime(pids[server]...)-before
+		took[server], used[server] = took[server]+time.Since(started), used[server]+planttest.ProcessorTime(b, pids[server]...)-before
 	}
 	var rates [2]float64
 	for server, name := range []string{"fieldgw", "libmodbus"} {

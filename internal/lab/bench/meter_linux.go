@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/fieldgw/fieldgw/internal/lab/plant"
 )
 
 // meter measures what some processes and their children use.
@@ -45,14 +47,8 @@ func withChildren(parents []int) []int {
 	return pids
 }
 
-func (m *meter) processorTime() (total time.Duration) {
-	const schedulerClock = 2 // of clock_getcpuclockid
-	for _, pid := range m.pids {
-		var used unix.Timespec
-		if unix.ClockGettime(int32(^pid<<3|schedulerClock), &used) == nil {
-			total += time.Duration(used.Nano())
-		}
-	}
+func (m *meter) processorTime() time.Duration {
+	total, _ := plant.ProcessorTime(m.pids...) // one may have ended
 	return total
 }
 
