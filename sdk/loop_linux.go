@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"os"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/fieldgw/fieldgw/frame"
@@ -22,6 +23,8 @@ type Session struct {
 	core   *pipe.End
 	runner *Runner
 	ended  chan struct{}
+	// afterEnd keeps callers apart once the loop no longer does.
+	afterEnd sync.Mutex
 
 	// These belong to the loop.
 	now      frame.Time
@@ -173,6 +176,8 @@ func (c *fromCore) SetOwnPorts(report []byte) {
 func (s *Session) Status() (status Status) {
 	if s.set.Do(func() { status = s.runner.Status() }) != nil {
 		<-s.ended
+		s.afterEnd.Lock()
+		defer s.afterEnd.Unlock()
 		return s.runner.Status()
 	}
 	return status
